@@ -1,0 +1,1 @@
+"""The compiled sampler. Nothing here imports PyMC."""

@@ -1,0 +1,87 @@
+"""One step of the leapfrog or the split integrator, in whitened coordinates."""
+
+import math
+from typing import Any, NamedTuple
+
+from pymc_chmc.core.jit import Floats, inner
+from pymc_chmc.core.kinetic import drift
+from pymc_chmc.core.metric import Metric, stretch_in_place
+from pymc_chmc.core.port import call, copy
+
+# Rows of a phase-space state.
+WHITENED, MOMENTUM, FORCE = range(3)
+
+# The fourth-order scheme of Omelyan, Mryglod and Folk (2002). Its error stays negligible at a
+# fixed sub-step in any dimension, where leapfrog's sub-step would have to shrink.
+_XI, _LAMBDA, _CHI = 0.1786178958448091, -0.2123418310626054, -0.06626458266981849
+_KICKS = (_XI, _CHI, 1.0 - 2.0 * (_CHI + _XI), _CHI, _XI)
+_DRIFTS = (0.5 - _LAMBDA, _LAMBDA, _LAMBDA, 0.5 - _LAMBDA)
+SUB_STEP = 0.25
+_MAX_SUB_STEPS = 4096.0
+
+
+class System(NamedTuple):
+    """A density seen through a metric. `output` is the gradient followed by the log density."""
+
+    metric: Metric
+    link: Any
+    position: Floats
+    output: Floats
+
+
+@inner
+def _oscillate(whitened: Floats, momentum: Floats, time: float, coupling: float) -> None:
+    """Follow `K(p) + |z|²/2`. The sub-step count ignores the state, so this is reversible."""
+    wanted = time * math.sqrt(coupling if coupling > 1.0 else 1.0) / SUB_STEP
+    count = math.ceil(wanted if wanted < _MAX_SUB_STEPS else _MAX_SUB_STEPS)
+    sub_step = time / count
+    for _ in range(count):
+        for stage in range(5):
+            kick = _KICKS[stage] * sub_step
+            for i in range(momentum.size):
+                momentum[i] -= kick * whitened[i]
+            if stage < 4:
+                drift(whitened, momentum, _DRIFTS[stage] * sub_step, coupling)
+
+
+@inner
+def _kick(state: Floats, time: float, split: bool) -> None:
+    # The split integrator leaves the unit Gaussian's share of the force to `_oscillate`.
+    stiffness = 1.0 if split else 0.0
+    for i in range(state.shape[1]):
+        state[MOMENTUM, i] += time * (state[FORCE, i] + stiffness * state[WHITENED, i])
+
+
+@inner
+def advance(system: System, state: Floats, step: float, coupling: float, split: bool) -> float:
+    """Take one step, at the cost of one gradient, and return the new log density.
+
+    Where that or its gradient is not finite, return NaN and leave the step half done.
+    """
+    metric, position, output = system.metric, system.position, system.output
+    whitened, momentum, force = state[WHITENED], state[MOMENTUM], state[FORCE]
+    _kick(state, 0.5 * step, split)
+    if split:
+        _oscillate(whitened, momentum, step, coupling)
+    else:
+        drift(whitened, momentum, step, coupling)
+
+    copy(whitened, position)
+    stretch_in_place(metric.directions, metric.stretch, position)
+    total = 0.0
+    for i in range(position.size):
+        position[i] = metric.centre[i] + metric.scale[i] * position[i]
+        total += position[i]
+    if not math.isfinite(total):
+        return math.nan
+
+    call(system.link[0])
+    total = output[-1]
+    for i in range(force.size):
+        force[i] = metric.scale[i] * output[i]
+        total += force[i]
+    if not math.isfinite(total):
+        return math.nan
+    stretch_in_place(metric.directions, metric.stretch, force)
+    _kick(state, 0.5 * step, split)
+    return output[-1]

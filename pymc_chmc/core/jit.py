@@ -1,0 +1,46 @@
+"""How the kernel is compiled and cached on disk."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Sums may be reordered, which lets them vectorise; NaN and infinity keep their meaning.
+# Compiled code allocates nothing, so it needs no reference counts and an exception leaks nothing.
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract"},
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+}
+
+
+def _source_digest() -> str:
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    compiled = (text for text in map(Path.read_bytes, sources) if b"core.jit import" in text)
+    return hashlib.sha256(b"".join(compiled)).hexdigest()[:12]
+
+
+_DIGEST = _source_digest()
+
+
+def inner(function: Function) -> Function:
+    """Compile a function that only other compiled functions call."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def entry(function: Function) -> Function:
+    """Compile a function that Python calls. It releases the GIL and is cached on disk."""
+    # Numba checks only the function's own file, and would miss a change in what it calls.
+    function.__qualname__ += f"_{_DIGEST}"
+    try:
+        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+    except RuntimeError:  # no writable cache directory
+        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))

@@ -1,0 +1,29 @@
+"""The settings that the kernel follows. Warm-up replaces them; afterwards they are fixed."""
+
+from typing import NamedTuple
+
+# A tuned length varies by this share either way.
+JITTER = 0.3
+# A `long_share` of the paths are this many times longer.
+LONG_FACTOR = 3.0
+
+
+class Plan(NamedTuple):
+    """Everything about a draw but the metric and the tuned step size."""
+
+    coupling: float
+    step_size: float  # 0 if tuned
+    n_steps: int  # 0 if it follows from the length
+    length: float
+    exact_length: bool
+    long_share: float
+    repeats: int  # transitions a draw
+    split: bool
+    trial_every: int  # every so many draws use the other integrator; 0 for never
+    retry: bool
+    refresh: float
+    max_steps: int
+    reserved: int  # gradients held back for a start that another step has moved
+    max_energy_error: float
+    target_accept: float
+    adapt: bool

@@ -1,0 +1,107 @@
+"""The kernel's one door to a model: a vector goes in and a vector comes out."""
+
+import threading
+import time
+from typing import Any, Protocol
+
+import numpy as np
+
+from pymc_chmc.core.jit import Floats, entry, inner
+from pymc_chmc.core.native import call_native, call_python
+
+LINK = np.dtype(
+    [
+        (name, np.int64)
+        for name in ("function", "table", "source", "target", "fallback", "poll", "countdown")
+    ]
+    + [("calls", np.int64), ("pause", np.int64)]
+)
+_POLL_SECONDS = 0.05
+
+
+class VectorFunction(Protocol):
+    """A map between vectors, callable from Python and perhaps also from C."""
+
+    size: int
+    output_size: int
+    address: int  # of the C function, or 0 if there is none
+    table: Any  # int64 array that tells the C function where its data are
+
+    def __call__(self, source: Floats, target: Floats) -> None:
+        """Write the value at `source` into `target`."""
+
+
+class StoppedError(Exception):
+    """The chain was told to stop in mid-trajectory."""
+
+
+class _Poll:
+    """Runs Python about every 50 ms, so that Ctrl-C is seen. It never changes a draw."""
+
+    def __init__(self, link: Any) -> None:
+        self.link = link
+        self.stop: threading.Event | None = None
+        self.deadline = np.inf
+        self._interval = 1
+        self._last = time.monotonic()
+
+    def __call__(self) -> None:
+        if self.stop is not None and self.stop.is_set():
+            raise StoppedError
+        now = time.monotonic()
+        growth = min(_POLL_SECONDS / max(now - self._last, 1e-9), 16.0)
+        self._interval = max(1, int(self._interval * growth))
+        self._last = now
+        self.link["countdown"] = self._interval
+        self.link["pause"] = now > self.deadline
+
+
+class Port:
+    """One thread's buffers for calling a function, and the addresses that the kernel needs."""
+
+    def __init__(self, function: VectorFunction) -> None:
+        self.function = function
+        self.source = source = np.zeros(function.size)
+        self.target = target = np.zeros(function.output_size)
+        self.link: Any = np.zeros(1, LINK)
+        self.poll = _Poll(self.link)
+        self._fallback = lambda: function(source, target)
+        self.link["function"] = function.address
+        self.link["table"] = function.table.ctypes.data
+        self.link["source"] = source.ctypes.data
+        self.link["target"] = target.ctypes.data
+        self.link["fallback"] = id(self._fallback)
+        self.link["poll"] = id(self.poll)
+
+    def map(self, sources: Floats) -> Floats:
+        """Return the function's value at each row."""
+        targets = np.empty((len(sources), self.target.size))
+        _map_rows(self.link, self.source, self.target, np.ascontiguousarray(sources), targets)
+        return targets
+
+
+@inner
+def call(link: Any) -> None:
+    """Fill the port's target from its source."""
+    link.calls += 1
+    link.countdown -= 1
+    if link.countdown < 0:
+        call_python(link.poll)
+    # A C function cannot raise, so Python repeats a failed call to learn what went wrong.
+    if link.function == 0 or call_native(link.function, link.source, link.target, link.table):
+        call_python(link.fallback)
+
+
+@inner
+def copy(source: Floats, target: Floats) -> None:
+    """Fill `target` from the start of `source`; slice assignment is far slower to compile."""
+    for i in range(target.size):
+        target[i] = source[i]
+
+
+@entry
+def _map_rows(link: Any, source: Floats, target: Floats, sources: Floats, targets: Floats) -> None:
+    for row in range(len(sources)):
+        copy(sources[row], source)
+        call(link[0])
+        copy(target, targets[row])

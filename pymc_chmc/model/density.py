@@ -1,0 +1,149 @@
+"""A model's log density and gradient, as one function of a flat vector."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+from pymc.exceptions import SamplingError
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.replace import clone_replace
+
+from pymc_chmc import _compat
+from pymc_chmc.core.jit import Floats
+from pymc_chmc.model.layout import Layout, Point, join
+from pymc_chmc.model.program import Program
+
+
+def continuous_variables(model: Any, requested: Any = None) -> list[Any]:
+    """Return the value variables to sample: the `requested` ones, or all continuous ones."""
+    if requested is None:
+        if not model.continuous_value_vars:
+            raise ValueError(
+                "The model has no continuous free variable for ChaoticHMC to sample. "
+                "Call pm.sample() without step=, and PyMC picks steps for discrete ones."
+            )
+        return list(model.continuous_value_vars)
+    variables = []
+    for item in requested if isinstance(requested, list | tuple) else [requested]:
+        if not isinstance(item, pytensor.graph.Variable):
+            raise TypeError(f"vars must hold model variables such as model['x'], got {item!r}.")
+        variable = model.rvs_to_values.get(item, item)
+        if variable not in model.value_vars:
+            raise ValueError(f"vars holds {item}, not a free variable of this model. Remove it.")
+        if variable not in model.continuous_value_vars:
+            raise ValueError(
+                f"vars holds the discrete variable {item}, but ChaoticHMC needs continuous ones. "
+                "Leave it out, and pm.sample gives it a step of its own."
+            )
+        if variable in variables:
+            raise ValueError(f"vars holds {item} twice. List each variable once.")
+        variables.append(variable)
+    return variables
+
+
+def _gradients(logp: Any, variables: Sequence[Any]) -> list[Any]:
+    try:
+        return list(pytensor.grad(logp, list(variables), disconnected_inputs="ignore"))
+    except (NotImplementedError, NullTypeGradError) as error:
+        for variable in variables if len(variables) > 1 else ():
+            _gradients(logp, [variable])
+        raise ValueError(
+            f"The log density has no gradient with respect to {', '.join(map(str, variables))}, "
+            "because an Op on the way does not define one. Give that Op a gradient, or leave the "
+            f"variable out of vars and sample it with pm.Slice. PyTensor said: {error!r}"
+        ) from error
+
+
+class Density:
+    """Maps a position to its gradient followed by its log density.
+
+    The model's other variables are inputs like its data, which `condition` sets.
+    """
+
+    def __init__(
+        self, model: Any, variables: Sequence[Any], point: Point, compile_kwargs: dict[str, Any]
+    ) -> None:
+        self.model = model
+        self.layout = Layout(variables, point)
+        self.size, self.output_size = self.layout.size, self.layout.size + 1
+        if not self.size:
+            raise ValueError("The continuous variables (vars) all have size zero. Add one.")
+        logp = _compat.rewrite_pregrad(model.logp())
+        output = join([*_gradients(logp, variables), logp])
+        position, replacements = self.layout.symbolic(variables)
+        self.others: dict[str, Any] = {}
+        for other in model.value_vars:
+            if other not in variables:
+                value = np.array(point[other.name], dtype=other.dtype)
+                self.others[other.name] = shared = pytensor.shared(value, shape=other.type.shape)
+                replacements[other] = other.type.filter_variable(shared)
+        output = clone_replace(output, replacements, rebuild_strict=False)
+        self.program = Program(model, position, output, self.output_size, compile_kwargs)
+
+    @property
+    def address(self) -> int:
+        """The C function's address, or 0 if the model runs in Python."""
+        return self.program.address
+
+    @property
+    def table(self) -> Any:
+        """Where the C function finds its data."""
+        return self.program.table
+
+    def cost(self) -> float:
+        """Estimate a gradient's work, in multiply-adds, without looking at a clock."""
+        overhead = 1000.0 if self.address else 100_000.0
+        return overhead + 20.0 * self.size + 10.0 * self.program.data_size()
+
+    def condition(self, point: Point) -> bool:
+        """Take the other variables from `point`, and say whether the density changed."""
+        for name, shared in self.others.items():
+            held, value = shared.container.storage[0], np.asarray(point[name])
+            if held.shape != value.shape or held.tobytes() != value.tobytes():
+                shared.set_value(value.astype(shared.dtype), borrow=True)
+        return self.program.refresh()
+
+    def __call__(self, source: Floats, target: Floats) -> None:
+        """Evaluate from Python. A numerical breakdown gives NaN; any other error is raised."""
+        try:
+            with np.errstate(all="ignore"):
+                self.program(source, target)
+        except (ValueError, ZeroDivisionError) as error:
+            if not self._is_numerical(error):
+                raise
+            target[:] = np.nan
+
+    def _is_numerical(self, error: Exception) -> bool:
+        if isinstance(error, ZeroDivisionError):
+            return bool(self.address)  # Numba raises where NumPy would give infinity
+        return isinstance(error, np.linalg.LinAlgError) or "infs or nans" in str(error).lower()
+
+    def bad_start(self, position: Floats) -> SamplingError:
+        """Return the error that names the variables that are not finite at `position`."""
+        output = np.empty(self.output_size)
+        self(position, output)
+        if not np.isfinite(position).all():
+            what, names = "value", self.layout.names_at(~np.isfinite(position))
+        elif np.isfinite(output[-1]):
+            what, names = "gradient", self.layout.names_at(~np.isfinite(output[:-1]))
+        else:
+            what, names = "log density", self._impossible_terms(position)
+        return SamplingError(
+            f"The {what} of {', '.join(names) or 'the model'} is not finite at the starting "
+            "point. Pass initvals where it is finite, or look for the cause with model.debug()."
+        )
+
+    def _impossible_terms(self, position: Floats) -> list[str]:
+        point = self.layout.unflatten(position)
+        point |= {name: shared.get_value() for name, shared in self.others.items()}
+        names = []
+        for term in self.model.basic_RVs + self.model.potentials:
+            logp = self.model.compile_logp(term, mode="FAST_COMPILE")
+            try:
+                with np.errstate(all="ignore"):
+                    finite = np.isfinite(logp(point))
+            except ValueError:
+                finite = False
+            names += [] if finite else [term.name]
+        return names

@@ -1,0 +1,128 @@
+"""The sampler's options, checked once for the step and for `sample`."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_chmc import _checks
+from pymc_chmc.core.metric import Metric
+
+METRICS = ("auto", "diag", "low_rank", "dense")
+INTEGRATORS = ("auto", "leapfrog", "split")
+DEFAULT_TARGET_ACCEPT = 0.8
+MAX_DENSE_SIZE = 5000
+
+
+@dataclass
+class Options:
+    """`ChaoticHMC`'s arguments; see its docstring."""
+
+    coupling: float = 1.0
+    step_size: float | None = None
+    n_steps: int | None = None
+    path_length: float | None = None
+    max_steps: int = 1024
+    metric: str = "auto"
+    integrator: str = "auto"
+    scaling: Any = None
+    is_cov: bool = False
+    refresh: float = 1.0
+    jitter: bool = True
+    target_accept: float = DEFAULT_TARGET_ACCEPT
+    Emax: float = 1000.0
+
+    def __post_init__(self) -> None:
+        self.coupling = _checks.coupling(self.coupling)
+        self.max_steps = _checks.integer("max_steps", self.max_steps, 1)
+        self.metric = _checks.choice("metric", self.metric, METRICS)
+        self.integrator = _checks.choice("integrator", self.integrator, INTEGRATORS)
+        self.is_cov = _checks.flag("is_cov", self.is_cov)
+        self.refresh = _checks.real("refresh", self.refresh, 0, 1, ends="[]")
+        self.jitter = _checks.flag("jitter", self.jitter)
+        self.target_accept = _checks.real("target_accept", self.target_accept, 0, 1)
+        self.Emax = _checks.real("Emax", self.Emax, 0, ends="(]")
+        self._check_path()
+        if self.scaling is not None:
+            self.scaling = _checks.real_array("scaling", self.scaling).copy()
+            if self.metric != "auto":
+                raise ValueError(
+                    f"scaling fixes the metric, so metric={self.metric!r} has nothing to fit. "
+                    "Give one of the two."
+                )
+        if self.refresh == 0:
+            warnings.warn(
+                "refresh=0 never redraws the momentum, so one chain stays near one energy shell "
+                "and does not sample the posterior. Use refresh > 0, or pool many chains that "
+                "start from the posterior.",
+                stacklevel=4,
+            )
+
+    def _check_path(self) -> None:
+        if self.step_size is not None:
+            self.step_size = _checks.real("step_size", self.step_size, 0)
+        if self.path_length is not None:
+            self.path_length = _checks.real("path_length", self.path_length, 0)
+        if self.n_steps is not None:
+            self.n_steps = _checks.integer("n_steps", self.n_steps, 1)
+        if None not in (self.step_size, self.n_steps, self.path_length):
+            raise ValueError(
+                "step_size, n_steps and path_length were all given, but any two fix the third. "
+                "Leave one out."
+            )
+        if self.n_steps is not None and self.n_steps > self.max_steps:
+            raise ValueError(
+                f"n_steps={self.n_steps} exceeds max_steps={self.max_steps}. Raise max_steps."
+            )
+        if self.step_size and self.path_length:
+            needed = self.path_length / self.step_size
+            if needed >= self.max_steps + 0.5:
+                raise ValueError(
+                    f"path_length / step_size is {needed:.0f} steps, which exceeds "
+                    f"max_steps={self.max_steps}. Raise max_steps."
+                )
+
+    def fixed_metric(self, size: int) -> Metric | None:
+        """Check the options against the dimension, and return the metric that `scaling` fixes."""
+        if self.metric == "dense" and size > MAX_DENSE_SIZE:
+            raise ValueError(
+                f"metric='dense' is limited to {MAX_DENSE_SIZE} dimensions, and the model has "
+                f"{size}: fitting it would take about {64 * size**2 / 1e9:.0f} GB of memory a "
+                "chain. Use metric='low_rank' or 'auto'."
+            )
+        if self.scaling is None:
+            return None
+        return _metric_from_scaling(self.scaling, 0.5 if self.is_cov else -0.5, size)
+
+
+def _metric_from_scaling(scaling: Any, power: float, size: int) -> Metric:
+    if size == 1 and scaling.ndim == 0:
+        scaling = scaling.reshape(1)
+    if scaling.shape not in ((size,), (size, size)):
+        raise ValueError(
+            f"scaling must have shape ({size},) or ({size}, {size}), one entry for each "
+            f"unconstrained coordinate of vars, got {scaling.shape}."
+        )
+    if not np.isfinite(scaling).all():
+        raise ValueError("scaling must be finite; remove its NaN and infinite entries.")
+    diagonal = scaling if scaling.ndim == 1 else scaling.diagonal()
+    if (diagonal <= 0).any():
+        raise ValueError(
+            f"scaling must be positive definite, but diagonal entry {diagonal.argmin()} is "
+            f"{diagonal.min():g}. Make every diagonal entry positive."
+        )
+    metric = Metric.diagonal(np.zeros(size), diagonal**power)
+    if np.count_nonzero(scaling) == size:
+        return metric
+    correlation = scaling / np.outer(np.sqrt(diagonal), np.sqrt(diagonal))
+    if np.abs(correlation - correlation.T).max() > 1e-6:
+        raise ValueError("scaling must be symmetric. Pass (scaling + scaling.T) / 2.")
+    values, vectors = np.linalg.eigh(correlation)
+    if values[0] <= math.ulp(1.0) * size:
+        raise ValueError(
+            f"scaling must be positive definite, but its correlations have an eigenvalue of "
+            f"{values[0]:.3g}. Add a little to its diagonal, or pass the diagonal alone."
+        )
+    return metric._replace(directions=np.ascontiguousarray(vectors.T), stretch=values**power)

@@ -1,0 +1,1 @@
+"""What warm-up measures and chooses. Nothing here imports PyMC."""

@@ -1,0 +1,165 @@
+"""One chain's warm-up: at the end of each window, a new metric and a new plan."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pymc_chmc.core.metric import Metric
+from pymc_chmc.core.plan import Plan
+from pymc_chmc.options import Options
+from pymc_chmc.warmup import knobs as K
+from pymc_chmc.warmup import path_length, schedule, step_size
+from pymc_chmc.warmup.history import History
+from pymc_chmc.warmup.integrator_choice import split_advantage
+from pymc_chmc.warmup.metric_fit import fit_metric
+
+# Until this draw the chain is assumed to be on its way to the posterior's bulk.
+_APPROACH_DRAWS = 20
+
+
+def first_plan(options: Options, reserved: int) -> Plan:
+    """Return the plan that the options ask for, with a guess for all that they leave open."""
+    step = options.step_size or 0.0
+    if options.n_steps and options.path_length:
+        step = options.path_length / options.n_steps
+    return Plan(
+        coupling=options.coupling,
+        step_size=step,
+        n_steps=options.n_steps or 0,
+        length=options.path_length or path_length.unit_length(options.coupling),
+        exact_length=options.path_length is not None,
+        long_share=0.0,
+        repeats=1,
+        split=options.integrator == "split",
+        trial_every=0,
+        retry=options.step_size is None and options.n_steps is None,
+        refresh=options.refresh,
+        max_steps=options.max_steps,
+        reserved=reserved,
+        max_energy_error=options.Emax,
+        target_accept=options.target_accept,
+        adapt=False,
+    )
+
+
+def _capacity(options: Options, size: int, tune: int) -> int:
+    """Return how many draws to remember: enough for a dense fit where that is affordable."""
+    if options.metric == "dense":
+        return min(max(600, 2 * size), tune + 8)
+    return min(600 if size <= 400 else 256 if size <= 20_000 else 128, tune + 8)
+
+
+class Adaptation:
+    """Holds what warm-up has seen. `plan` is the best so far; `tuning_plan` is the one to run."""
+
+    def __init__(
+        self,
+        options: Options,
+        plan: Plan,
+        size: int,
+        tune: int | None,
+        gradient_cost: float,
+        stats: np.dtype[Any],
+    ) -> None:
+        self.options, self.plan, self.size, self.gradient_cost = options, plan, size, gradient_cost
+        self._open_ended = tune is None
+        self._horizon = tune or schedule.ASSUMED_TUNE
+        self._refits = schedule.refit_draws(self._horizon)
+        self.history = History(_capacity(options, size, self._horizon), size, stats)
+        self._last_refit = 0
+        self._settled = False
+        self._choosing = options.integrator == "auto" and not plan.step_size
+        self._log_advantage = 0.0
+
+    def draws_until_refit(self, draw: int) -> int:
+        """Return the length of the rest of this window."""
+        while not self._refits and self._open_ended and draw >= self._horizon:
+            self._horizon *= 2
+            self._refits = schedule.refit_draws(self._horizon)[-1:]
+        if self._refits:
+            return self._refits[0] - draw
+        return self._horizon - draw if self._open_ended else 2**62
+
+    def tuning_plan(self) -> Plan:
+        """Return the plan for the current window."""
+        plan = self.plan._replace(adapt=True)
+        if not self._refits or plan.step_size:
+            return plan
+        if not (plan.n_steps or plan.exact_length):
+            # Long paths are wasted on a metric that the next window replaces.
+            plan = plan._replace(max_steps=min(plan.max_steps, 8 + self._last_refit**2 // 40))
+        if not self._settled:
+            # The velocity is cubic in the momentum, which a far start makes huge.
+            plan = plan._replace(coupling=0.0, retry=False)
+        elif self._choosing:
+            plan = plan._replace(trial_every=2 if abs(self._log_advantage) < 0.4 else 5)
+        return plan
+
+    def is_due(self, draw: int) -> bool:
+        """Say whether a window ends at `draw`."""
+        return self._refits[:1] == [draw]
+
+    def refit(self, draw: int, metric: Metric, tuners: Any) -> Metric:
+        """End the window: update the plan and the tuners, and return the new metric."""
+        del self._refits[0]
+        window, self._last_refit = draw - self._last_refit, draw
+        self._choose_integrator(window, metric)
+        was_settled = self._settled
+        self._forget_approach(draw)
+        with np.errstate(all="ignore"):
+            metric = self._fit(metric)
+            self._choose_length(metric)
+        if self._settled and not was_settled:
+            tuners[1] = tuners[0]
+        step_size.loosen(tuners, 0.05 * draw if was_settled else 0.0)
+        return metric
+
+    def finish(self, draw: int, metric: Metric) -> Plan:
+        """Return the final plan, whenever warm-up ends."""
+        if self._refits:
+            self._choose_integrator(draw - self._last_refit, metric)
+        return self.plan
+
+    def _forget_approach(self, draw: int) -> None:
+        """Drop the draws that were still climbing, and note whether the climb is over."""
+        self.history.keep_last(max(6, int(K.KEEP * draw)))
+        logp = self.history.filled()[2]["lp"]
+        recent = logp[-max(3, len(logp) // 3) :]
+        floor = recent.mean() - 3 * math.sqrt(self.size / 2) - 2
+        arrived = min(int(np.argmax(logp >= min(floor, recent.min()))), len(logp) // 2)
+        self.history.keep_last(max(6, len(logp) - arrived))
+        steady = logp[-min(len(logp), 10)] >= floor - 3 * math.sqrt(self.size / 2)
+        self._settled |= (draw >= _APPROACH_DRAWS and bool(steady)) or 3 * draw > self._horizon
+
+    def _fit(self, metric: Metric) -> Metric:
+        positions, gradients, _ = self.history.filled()
+        if self.options.scaling is not None:
+            return metric._replace(centre=positions.mean(axis=0))
+        kind = self.options.metric
+        if kind == "dense" and self._refits and 4 * len(positions) < self.size:
+            kind = "low_rank"
+        return fit_metric(positions, gradients, metric, kind, self._settled, self.gradient_cost)
+
+    def _choose_length(self, metric: Metric) -> None:
+        if self.plan.exact_length:
+            return
+        positions, gradients, stats = self.history.filled()
+        draws, forces = metric.whiten(positions), metric.force(gradients)
+        draws -= draws.mean(axis=0)
+        forces -= forces.mean(axis=0)
+        spread = path_length.widest_spread(draws, forces)
+        if self.options.scaling is None:
+            spread = max(spread, 1.0)
+        if 0 < spread < math.inf:
+            length = spread * path_length.unit_length(self.plan.coupling)
+            self.plan = self.plan._replace(length=length, long_share=K.LONG)
+
+    def _choose_integrator(self, window: int, metric: Metric) -> None:
+        if self._choosing and self._settled:
+            stats = self.history.filled()[2][-window - 1 :]
+            cost = self.gradient_cost + 4 * self.size * metric.rank
+            advantage = split_advantage(stats, self.size, cost)
+            if advantage is not None:
+                self._log_advantage = math.log(advantage) + 0.3 * self._log_advantage
+                self.plan = self.plan._replace(split=self._log_advantage > 0)

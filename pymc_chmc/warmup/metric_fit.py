@@ -1,0 +1,144 @@
+"""Fit a metric to draws and gradients by minimising the Fisher divergence from a unit Gaussian."""
+
+import numpy as np
+
+from pymc_chmc.core.jit import Floats
+from pymc_chmc.core.metric import Metric
+from pymc_chmc.warmup import knobs as K
+
+_SCALE_RANGE = (1e-100, 1e100)
+
+
+def initial_metric(position: Floats, gradient: Floats) -> Metric:
+    """Guess scales from one gradient: exact for a Gaussian whose mode is one unit away."""
+    return Metric.diagonal(position, np.maximum(np.abs(gradient), 1.0) ** -0.5)
+
+
+def fit_metric(
+    positions: Floats, gradients: Floats, previous: Metric, kind: str, settled: bool, cost: float
+) -> Metric:
+    """Return the best metric of this `kind`. `cost` is a gradient's, in multiply-adds."""
+    centre, mean_gradient = positions.mean(axis=0), gradients.mean(axis=0)
+    draws, forces = positions - centre, gradients - mean_gradient
+    scale = _fit_scale(draws, forces, previous.scale, settled)
+    metric = Metric.diagonal(centre, scale)
+    if kind != "diag" and scale.size > 1:
+        draws /= scale
+        forces *= scale
+        try:
+            directions, log_stretch = _fit_directions(draws, forces, kind, cost)
+            metric = Metric(centre, scale, np.ascontiguousarray(directions), np.exp(log_stretch))
+        except np.linalg.LinAlgError:
+            metric = previous._replace(centre=centre)
+    # One Newton step from the mean: the exact centre of a Gaussian, however few the draws.
+    shift = scale * metric.stretched(metric.force(mean_gradient), 1.0)
+    return metric._replace(centre=centre + shift) if np.isfinite(shift).all() else metric
+
+
+def _spread(centred: Floats) -> Floats:
+    # Centring leaves the same rounding error in every row of a constant column.
+    varies = centred.max(axis=0) > centred.min(axis=0)
+    return np.sqrt(np.einsum("ij,ij->j", centred, centred) / len(centred)) * varies
+
+
+def _fit_scale(draws: Floats, forces: Floats, previous: Floats, settled: bool) -> Floats:
+    draw_spread, force_spread = _spread(draws), _spread(forces)
+    if not draw_spread.any():
+        return np.maximum(previous * 0.1, _SCALE_RANGE[0])
+    # Where the gradient is constant, only the draws say how wide the density is.
+    scale = np.where(force_spread > 0, np.sqrt(draw_spread / force_spread), 2 * draw_spread)
+    scale = np.minimum(scale, draw_spread * (4 if settled else 100))
+    return np.where((scale > _SCALE_RANGE[0]) & (scale < _SCALE_RANGE[1]), scale, previous)
+
+
+def _fit_directions(draws: Floats, forces: Floats, kind: str, cost: float) -> tuple[Floats, Floats]:
+    count, size = draws.shape
+    if count < 10:
+        return np.zeros((0, size)), np.zeros(0)
+    noise = _non_gaussian_share(draws, forces)
+    if noise * size / count < K.TRUST and count > size + 2:
+        directions, log_stretch = _solve(draws, forces, noise)
+    else:
+        # Directions found in noise look stretched only to the draws that found them.
+        cut = int(K.TRAIN * count)
+        directions, log_stretch = _solve(draws[:cut], forces[:cut], noise)
+        log_stretch = _confirm(log_stretch, draws[cut:] @ directions.T, forces[cut:] @ directions.T)
+    if not np.isfinite(log_stretch).all():
+        raise np.linalg.LinAlgError
+    order = np.argsort(-np.abs(log_stretch))
+    rank = _rank(np.abs(log_stretch[order]), size, kind, cost)
+    if kind == "dense" and rank < size:
+        return _complete(directions, log_stretch)
+    return directions[order[:rank]], log_stretch[order[:rank]]
+
+
+def _non_gaussian_share(draws: Floats, forces: Floats) -> float:
+    """Measure how far the gradient is from linear: for a Gaussian, `xᵢ·gⱼ` equals `xⱼ·gᵢ`."""
+    stride = max(1, len(draws) // 48)
+    products = draws[::stride] @ forces[::stride].T
+    np.fill_diagonal(products, 0.0)
+    asymmetry = np.square(products - products.T).sum()
+    return float(asymmetry / (2 * np.square(products).sum())) if asymmetry > 0 else 0.0
+
+
+def _solve(draws: Floats, forces: Floats, noise: float) -> tuple[Floats, Floats]:
+    """Solve `Σ·cov(force)·Σ = cov(draw)` in the span of the data; return its directions."""
+    count, size = draws.shape
+    basis = None
+    if size > 2 * count:
+        # Work from inner products, so that nothing of size D × D is formed.
+        cross = draws @ forces.T
+        gram = np.block([[draws @ draws.T, cross], [cross.T, forces @ forces.T]])
+        values, vectors = np.linalg.eigh(gram)
+        kept = values > 1e-10 * values[-1]
+        basis = vectors[:, kept] / np.sqrt(values[kept])
+        reduced = gram @ basis
+    x, g = (draws, forces) if basis is None else (reduced[:count], reduced[count:])
+    x, g = x - x.mean(axis=0), g - g.mean(axis=0)
+    ridge = K.RIDGE * noise * size / count
+    draw_covariance, force_covariance = x.T @ x / count, g.T @ g / count
+    ridge = (ridge if count < K.RN * size else 0.0) + 1e-12 * np.trace(draw_covariance + force_covariance)
+    identity = ridge * np.eye(x.shape[1])
+    factor = np.linalg.cholesky(force_covariance + identity)
+    values, vectors = np.linalg.eigh(factor.T @ (draw_covariance + identity) @ factor)
+    root = np.linalg.solve(factor.T, vectors * np.abs(values) ** 0.25)
+    variances, vectors = np.linalg.eigh(root @ root.T)
+    log_stretch = 0.5 * np.log(np.abs(variances))
+    if basis is None:
+        return vectors.T, log_stretch
+    strongest = np.argsort(-np.abs(log_stretch))[: K.MAX_RANK]
+    weights = (basis @ vectors[:, strongest]).T
+    directions = weights[:, :count] @ draws + weights[:, count:] @ forces
+    # The kernel relies on orthonormal directions, and the inner products lost digits.
+    repair = np.linalg.inv(np.linalg.cholesky(directions @ directions.T))
+    return repair @ directions, log_stretch[strongest]
+
+
+def _confirm(log_stretch: Floats, draws: Floats, forces: Floats) -> Floats:
+    """Re-estimate each stretch on held-out draws, and drop those that they do not support."""
+    draw_power, force_power = np.square(draws).mean(axis=0), np.square(forces).mean(axis=0)
+    held_out = 0.25 * np.log(draw_power / force_power)
+    explained = np.square((draws * forces).mean(axis=0)) / (draw_power * force_power)
+    error = 0.5 * np.sqrt(np.abs(1 - explained) / len(draws))
+    supported = (held_out * log_stretch > 0) & (np.abs(held_out) > K.SIGMAS * error)
+    return np.where(supported, held_out, 0.0)
+
+
+def _rank(strengths: Floats, size: int, kind: str, cost: float) -> int:
+    """Choose how many of the directions, strongest first, repay their arithmetic."""
+    if kind == "dense":
+        return len(strengths)
+    useful = int((strengths > K.MINSTRETCH).sum())
+    if kind == "low_rank":
+        return min(max(useful, 1), size - 1, K.MAX_RANK)
+    # What is left unstretched lengthens the path, and adds to the energy error.
+    left = np.append(strengths, 0.0)
+    energy_error = np.cumsum(np.square(left)[::-1])[::-1]
+    steps = np.exp(left) * (1 + 16 * energy_error) ** 0.25
+    return min(useful, int(np.argmin(steps * (cost + 4 * size * np.arange(len(left))))))
+
+
+def _complete(directions: Floats, log_stretch: Floats) -> tuple[Floats, Floats]:
+    """Extend the directions to a full basis, with no stretch along the new ones."""
+    basis = np.linalg.qr(directions.T, mode="complete")[0].T
+    return basis, np.append(log_stretch, np.zeros(len(basis) - len(log_stretch)))

@@ -1,0 +1,17 @@
+"""When warm-up refits. Windows start short and grow, so it can be cut off at any draw."""
+
+# PyMC 5 does not say how long warm-up is; this is its default.
+ASSUMED_TUNE = 1000
+_LAST_FIT_SHARE = 0.8
+_GROWTH = 1.45
+_SHORTEST_WINDOW = 6
+
+
+def refit_draws(tune: int) -> list[int]:
+    """Return the draw counts after which to refit. The rest of `tune` settles the step size."""
+    draws = []
+    draw = int(_LAST_FIT_SHARE * tune)
+    while draw >= _SHORTEST_WINDOW:
+        draws.append(draw)
+        draw = min(int(draw / _GROWTH), draw - _SHORTEST_WINDOW)
+    return draws[::-1]
