@@ -53,7 +53,7 @@ def _steps(plan: Plan, step: float, length: float, stream: Stream) -> tuple[floa
     jitter = 1.0 + JITTER * (2.0 * uniform(stream) - 1.0)
     if plan.n_steps > 0:
         return step if plan.step_size > 0.0 else step * jitter, float(plan.n_steps)
-    if not plan.exact_length:
+    if not (plan.exact_length or plan.explore):
         length *= jitter * LONG_FACTOR if uniform(stream) < plan.long_share else jitter
     if plan.step_size > 0.0:
         return step, np.floor(length / step + 0.5) if length > step else 1.0
@@ -98,11 +98,16 @@ def _run(
             if plan.refresh == 1.0 or math.isnan(momentum[0]) or uniform(stream) < plan.refresh:
                 draw_momentum(momentum, stream, plan.coupling)
             record.step_size, record.path_length = _nominal(plan, tuner)
+            if plan.explore:
+                record.path_length *= math.exp(1.5 * uniform(stream) - 0.55)
             step, count = _steps(plan, record.step_size, record.path_length, stream)
             record.reached_max_steps |= count > budget
             n_steps = int(count) if count < budget else budget
+            shortest = step * n_steps
+            if not plan.exact_length and plan.shortest < record.path_length:
+                shortest *= plan.shortest / record.path_length
             path = Path(
-                step, n_steps, plan.coupling, split, budget, plan.max_energy_error, plan.retry
+                step, n_steps, shortest, plan.coupling, split, budget, plan.max_energy_error, plan.retry
             )
             outcome = transition(system, path, states, kept, found, stream)
             if plan.adapt:

@@ -16,6 +16,8 @@ class Plan(NamedTuple):
     n_steps: int  # 0 if it follows from the length
     length: float
     exact_length: bool
+    shortest: float  # of a retry's path
+    explore: bool  # vary the length widely, to measure its effect
     long_share: float
     repeats: int  # transitions a draw
     split: bool

@@ -16,7 +16,8 @@ from pymc_chmc.core.port import copy
 
 # How a search for a step ends.
 HELD, UNSTABLE, WALL, CLIFF = range(4)
-RETRY_MARGIN = 3.0
+RETRY_MARGIN = 2.0
+MAX_RETRIES = 12
 
 
 class Path(NamedTuple):
@@ -24,6 +25,7 @@ class Path(NamedTuple):
 
     step: float
     n_steps: int
+    shortest: float  # a retry keeps `n_steps` until its path would be shorter than this
     coupling: float
     split: bool
     max_gradients: int
@@ -58,6 +60,15 @@ def _negate(momentum: Floats) -> None:
 
 
 @inner
+def _retry_steps(path: Path, step: float) -> int:
+    """Return a retry's step count. Where steps must be small, long paths are seldom needed."""
+    wanted = path.shortest / step + 0.5
+    if wanted < path.n_steps:
+        wanted = path.n_steps
+    return int(wanted) if 3 * wanted < path.max_gradients else path.max_gradients // 3
+
+
+@inner
 def _search(
     system: System,
     path: Path,
@@ -75,14 +86,15 @@ def _search(
     link = system.link[0]
     energy = first_energy = previous_jump = math.nan
     for level in range(tries):
-        n_steps = path.n_steps << level
+        step = path.step / (1 << level)
+        n_steps = path.n_steps if level == 0 else _retry_steps(path, step)
         copy_state(start, end)
         energy, jump, ending = start_energy, math.nan, HELD
         kinetic = kinetic_energy(start[MOMENTUM], path.coupling)
         for _ in range(n_steps):
             if link.calls >= last_call:
                 return UNSTABLE, tries, math.nan, first_energy
-            logp = advance(system, end, path.step / (1 << level), path.coupling, path.split)
+            logp = advance(system, end, step, path.coupling, path.split)
             before, kinetic = kinetic, kinetic_energy(end[MOMENTUM], path.coupling)
             if math.isnan(logp) and kinetic < 10.0 * before + 50.0:
                 ending = WALL  # reached at an ordinary speed, so a smaller step would hit it too
@@ -120,9 +132,7 @@ def transition(
     ceiling = start_energy - math.log(1.0 - uniform(stream))
     # The way back costs what the way there does, so a cap on their sum keeps the balance.
     last_call = system.link[0].calls + path.max_gradients
-    tries = 1
-    while path.retry and path.n_steps * ((1 << tries) + 2) <= path.max_gradients:
-        tries += 1
+    tries = 1 + MAX_RETRIES if path.retry and path.max_gradients > 3 else 1
     margin = path.max_energy_error
     if tries > 1 and margin > RETRY_MARGIN:
         margin = RETRY_MARGIN

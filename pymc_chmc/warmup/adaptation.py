@@ -16,6 +16,7 @@ from pymc_chmc.warmup.metric_fit import fit_metric
 
 # Until this draw the chain is assumed to be on its way to the posterior's bulk.
 _APPROACH_DRAWS = 20
+_FEWEST_JUMPS = 40
 
 
 def first_plan(options: Options, reserved: int) -> Plan:
@@ -29,6 +30,8 @@ def first_plan(options: Options, reserved: int) -> Plan:
         n_steps=options.n_steps or 0,
         length=options.path_length or path_length.unit_length(options.coupling),
         exact_length=options.path_length is not None,
+        shortest=path_length.unit_length(options.coupling),
+        explore=False,
         long_share=0.0,
         repeats=1,
         split=options.integrator == "split",
@@ -71,6 +74,9 @@ class Adaptation:
         self._settled = False
         self._choosing = options.integrator == "auto" and not plan.step_size
         self._log_advantage = 0.0
+        self._exploring = False
+        self._explored = 0
+        self._correlation_time = 1.0
 
     def draws_until_refit(self, draw: int) -> int:
         """Return the length of the rest of this window."""
@@ -84,7 +90,10 @@ class Adaptation:
     def tuning_plan(self) -> Plan:
         """Return the plan for the current window."""
         plan = self.plan._replace(adapt=True)
-        if not self._refits or plan.step_size:
+        if not self._refits:
+            return plan
+        plan = plan._replace(explore=self._exploring)
+        if plan.step_size:
             return plan
         if not (plan.n_steps or plan.exact_length):
             # Long paths are wasted on a metric that the next window replaces.
@@ -106,10 +115,11 @@ class Adaptation:
         window, self._last_refit = draw - self._last_refit, draw
         self._choose_integrator(window, metric)
         was_settled = self._settled
+        self._explored += window * self._exploring
         self._forget_approach(draw)
         with np.errstate(all="ignore"):
             metric = self._fit(metric)
-            self._choose_length(metric)
+            self._choose_length(window, metric)
         if self._settled and not was_settled:
             tuners[1] = tuners[0]
         step_size.loosen(tuners, 0.05 * draw if was_settled else 0.0)
@@ -119,7 +129,18 @@ class Adaptation:
         """Return the final plan, whenever warm-up ends."""
         if self._refits:
             self._choose_integrator(draw - self._last_refit, metric)
-        return self.plan
+        return self.plan._replace(repeats=self._repeats())
+
+    def _repeats(self) -> int:
+        """Return the transitions a draw, so that a slow model's draws are worth keeping."""
+        plan, stats = self.plan, self.history.filled()[2][-100:]
+        if plan.step_size or plan.n_steps or plan.exact_length or plan.refresh < 1:
+            return 1
+        if len(stats) < _FEWEST_JUMPS:
+            return 1
+        affordable = plan.max_steps / (4 * np.median(stats["n_steps"]) + 1)
+        wanted = math.ceil(self._correlation_time / K.REPEAT_IAT)
+        return max(1, int(min(wanted, affordable, K.MAXREP)))
 
     def _forget_approach(self, draw: int) -> None:
         """Drop the draws that were still climbing, and note whether the climb is over."""
@@ -141,7 +162,7 @@ class Adaptation:
             kind = "low_rank"
         return fit_metric(positions, gradients, metric, kind, self._settled, self.gradient_cost)
 
-    def _choose_length(self, metric: Metric) -> None:
+    def _choose_length(self, window: int, metric: Metric) -> None:
         if self.plan.exact_length:
             return
         positions, gradients, stats = self.history.filled()
@@ -151,9 +172,19 @@ class Adaptation:
         spread = path_length.widest_spread(draws, forces)
         if self.options.scaling is None:
             spread = max(spread, 1.0)
-        if 0 < spread < math.inf:
-            length = spread * path_length.unit_length(self.plan.coupling)
-            self.plan = self.plan._replace(length=length, long_share=K.LONG)
+        if not 0 < spread < math.inf:
+            return
+        length = spread * path_length.unit_length(self.plan.coupling)
+        recent = slice(-max(window, int(K.RECENT * len(stats))), None)
+        lengths = stats["path_length"][recent]
+        if len(lengths) >= _FEWEST_JUMPS and not self.plan.n_steps:
+            jumps = path_length.Jumps(positions[recent], lengths)
+            if self._explored >= _FEWEST_JUMPS:
+                length = jumps.best_length(length)
+            time = jumps.correlation_times(np.array([length]))[0]
+            self._exploring = self._exploring or time > K.EXPLORE
+            self._correlation_time = time
+        self.plan = self.plan._replace(length=length, long_share=K.LONG)
 
     def _choose_integrator(self, window: int, metric: Metric) -> None:
         if self._choosing and self._settled:

@@ -16,16 +16,16 @@ _SUB_STEP_COST = 15.0
 def split_advantage(stats: Any, size: int, gradient_cost: float) -> float | None:
     """Return the split integrator's efficiency over leapfrog's, or None on too little evidence.
 
-    Both ran paths of one length, so the distance moved is in proportion to the acceptance.
+    The distance moved is taken as the path's length times its acceptance.
     """
     start_logp, stats = stats["lp"][:-1], stats[1:]
     split = stats["split_integrator"]
     if min(split.sum(), (~split).sum()) < _FEWEST_DRAWS:
         return None
-    sub_steps = split * stats["n_trajectories"] * stats["path_length"] / SUB_STEP
+    sub_steps = split * stats["path_length"] / SUB_STEP
     sub_steps = np.maximum(sub_steps, split * stats["n_steps"])
     cost = stats["n_steps"] * gradient_cost + sub_steps * size * _SUB_STEP_COST
-    moved = stats["acceptance_rate"] * stats["n_trajectories"]
+    moved = stats["acceptance_rate"] * stats["path_length"] * 0.5 ** stats["retries"]
     in_tail = start_logp <= np.sort(start_logp)[int(_TAIL_SHARE * len(start_logp))]
 
     def efficiency(used: Any) -> float:

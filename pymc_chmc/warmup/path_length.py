@@ -1,11 +1,14 @@
 """How far a draw should travel, judged from whitened warm-up draws."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from pymc_chmc.core.jit import Floats
 from pymc_chmc.warmup import knobs as K
+
+_WATCHED = 32
 
 
 def unit_length(coupling: float) -> float:
@@ -45,7 +48,44 @@ def _variances(draws: Floats, forces: Floats) -> Floats:
     return np.where(np.isfinite(estimate), estimate, 0.0)
 
 
-def autocorrelation_time(values: Floats) -> float:
-    """Estimate the draws for one independent value, from the mean squared jump."""
-    jump = np.square(np.diff(values)).mean()
-    return float(4 * values.var() / jump - 1) if jump > 0 else 1.0
+class Jumps:
+    """How far each warm-up draw moved the slowest parameters and their distances from centre."""
+
+    def __init__(self, positions: Floats, lengths: Floats) -> None:
+        centred = positions[:, _slowest(positions)]
+        centred -= centred.mean(axis=0)
+        features = np.hstack([centred, np.abs(centred)])
+        variance = features.var(axis=0)
+        varies = variance > 0
+        # One minus the lag-one autocorrelation, on average.
+        self._jumps = np.square(np.diff(features[:, varies], axis=0)) / (2 * variance[varies])
+        self._log_lengths = np.log(lengths[1:])
+
+    def correlation_times(self, lengths: Floats) -> Floats:
+        """Estimate, for each length, the draws that the slowest feature needs to forget."""
+        if not self._jumps.size:
+            return np.ones(len(lengths))
+        offsets = self._log_lengths - np.log(lengths)[:, None]
+        weights = np.exp(-0.5 * np.square(offsets / K.BW))
+        # Nearby lengths stand in for this one, as if jumps grew in proportion.
+        jumps = weights @ self._jumps / (weights * np.exp(K.SLOPE*offsets)).sum(axis=1, keepdims=True)
+        times = 2 / np.clip(jumps, 1e-4, 1.0) - 1  # antithetic draws earn nothing extra
+        # A soft maximum, since the largest of many noisy estimates is mostly noise.
+        return (times**4).sum(axis=1) / (times**3).sum(axis=1)
+
+    def best_length(self, guess: float) -> float:
+        """Return the length with the most independent draws a gradient, leaning to `guess`."""
+        low, high = np.quantile(self._log_lengths, [0.1, 0.9])
+        candidates = np.linspace(low, high, 9)
+        cost = np.log(self.correlation_times(np.exp(candidates))) + K.COSTP * candidates
+        distance = candidates - math.log(guess)
+        return math.exp(candidates[np.argmin(cost + np.where(distance < 0, K.PL, K.PH) * distance**2)])
+
+
+def _slowest(positions: Floats) -> Any:
+    """Return the indices of the parameters whose draws are most alike from one to the next."""
+    if positions.shape[1] <= _WATCHED:
+        return np.arange(positions.shape[1])
+    steps = np.diff(positions, axis=0)
+    speed = np.einsum("ij,ij->j", steps, steps) / positions.var(axis=0)
+    return np.argsort(speed)[:_WATCHED]
