@@ -3,7 +3,8 @@
 import difflib
 import math
 import numbers
-from collections.abc import Collection, Iterable
+import warnings
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -63,6 +64,26 @@ def choice(name: str, value: Any, allowed: Collection[str]) -> str:
 def coupling(value: Any) -> float:
     """Return the quartic term's strength. Above the limit, rejection sampling would crawl."""
     return real("coupling", value, 0, MAX_COUPLING, ends="[]")
+
+
+def refresh(value: Any, stacklevel: int) -> float:
+    """Return the chance of redrawing the momentum, with a warning if there is none."""
+    chance = real("refresh", value, 0, 1, ends="[]")
+    if chance == 0:
+        warnings.warn(
+            "refresh=0 never redraws the momentum, so one chain stays near one energy shell and "
+            "does not sample the posterior. Use refresh > 0, or pool many chains that start "
+            "from the posterior.",
+            stacklevel=stacklevel,
+        )
+    return chance
+
+
+def mapping(name: str, value: Any) -> dict[str, Any]:
+    """Return a copy of the dictionary `value`, or an empty one for None."""
+    if value is not None and not isinstance(value, Mapping):
+        raise TypeError(f"{name} must be a dict or None, got {type(value).__name__}.")
+    return dict(value or {})
 
 
 def real_array(name: str, value: Any) -> NDArray[np.float64]:

@@ -72,6 +72,10 @@ class Driver:
         arguments = self._arguments(self._no_rows, self._no_rows, np.zeros(0, kernel.STATS))
         self._run = kernel.compiled_run(arguments)
 
+    def load(self) -> None:
+        """Compile the rest of the kernel, or read it from disk, ahead of its first use."""
+        self.port.map(self._no_rows)
+
     def start(self, position: Floats, *, warm_up: bool, tune: int | None) -> None:
         """Place a new chain. `tune` is warm-up's length, if known."""
         chain, options = self.chain, self.chain.options
@@ -83,8 +87,6 @@ class Driver:
             raise self.target.bad_start(position)
         if warm_up and options.scaling is None:
             chain.metric = initial_metric(chain.position, chain.gradient)
-        elif not chain.plan.step_size and chain.plan.split:
-            chain.metric = chain.metric._replace(centre=chain.position.copy())
         if warm_up:
             chain.adaptation = Adaptation(
                 options, chain.plan, position.size, tune, self.target.cost(), kernel.STATS
@@ -99,12 +101,18 @@ class Driver:
             raise self.target.bad_start(position)
         self._whiten()
 
+    def is_current(self) -> bool:
+        """Say whether the remembered gradient still belongs to this density."""
+        output = self.port.map(self.chain.position[None])[0]
+        return np.array_equal(output, self.chain.points[0, 1])
+
     def end_warm_up(self) -> None:
         """Fix the kernel."""
         chain = self.chain
         if chain.adaptation is not None:
-            chain.plan = chain.adaptation.finish(chain.draw, chain.metric)
+            chain.plan = chain.adaptation.finish(chain.draw, chain.metric, chain.tuners)
             chain.adaptation = None
+            chain.states[0, MOMENTUM] = np.nan
 
     def advance(self, positions: Floats, stats: Any) -> int:
         """Fill some of the rows, at least one, with new draws. Return how many."""
@@ -118,10 +126,7 @@ class Driver:
         positions[:count], stats[:count] = rows[0][:count], rows[2][:count]
         if adaptation.is_due(chain.draw):
             chain.metric = adaptation.refit(chain.draw, chain.metric, chain.tuners)
-            plan = adaptation.tuning_plan()
-            if plan.coupling != chain.plan.coupling:
-                chain.states[0, MOMENTUM] = np.nan
-            chain.plan = plan
+            chain.plan = adaptation.tuning_plan()
             self._bind_metric()
             self._whiten()
         return count

@@ -33,6 +33,7 @@ STATS = np.dtype(
     ],
     align=True,
 )
+STAT_NAMES = STATS.names or ()
 
 
 @inner

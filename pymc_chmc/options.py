@@ -1,7 +1,6 @@
 """The sampler's options, checked once for the step and for `sample`."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,7 +39,7 @@ class Options:
         self.metric = _checks.choice("metric", self.metric, METRICS)
         self.integrator = _checks.choice("integrator", self.integrator, INTEGRATORS)
         self.is_cov = _checks.flag("is_cov", self.is_cov)
-        self.refresh = _checks.real("refresh", self.refresh, 0, 1, ends="[]")
+        self.refresh = _checks.refresh(self.refresh, stacklevel=5)
         self.jitter = _checks.flag("jitter", self.jitter)
         self.target_accept = _checks.real("target_accept", self.target_accept, 0, 1)
         self.Emax = _checks.real("Emax", self.Emax, 0, ends="(]")
@@ -52,13 +51,6 @@ class Options:
                     f"scaling fixes the metric, so metric={self.metric!r} has nothing to fit. "
                     "Give one of the two."
                 )
-        if self.refresh == 0:
-            warnings.warn(
-                "refresh=0 never redraws the momentum, so one chain stays near one energy shell "
-                "and does not sample the posterior. Use refresh > 0, or pool many chains that "
-                "start from the posterior.",
-                stacklevel=4,
-            )
 
     def _check_path(self) -> None:
         if self.step_size is not None:

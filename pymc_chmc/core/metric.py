@@ -39,6 +39,10 @@ class Metric(NamedTuple):
         """Return `z` for each `x`."""
         return self.stretched((positions - self.centre) / self.scale, -1.0)
 
+    def unwhiten(self, whitened: Floats) -> Floats:
+        """Return `x` for each `z`."""
+        return self.centre + self.scale * self.stretched(whitened, 1.0)
+
     def force(self, gradients: Floats) -> Floats:
         """Return the gradient with respect to `z` for each gradient with respect to `x`."""
         return self.stretched(gradients * self.scale, 1.0)

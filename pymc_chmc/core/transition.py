@@ -132,7 +132,7 @@ def transition(
     ceiling = start_energy - math.log(1.0 - uniform(stream))
     # The way back costs what the way there does, so a cap on their sum keeps the balance.
     last_call = system.link[0].calls + path.max_gradients
-    tries = 1 + MAX_RETRIES if path.retry and path.max_gradients > 3 else 1
+    tries = 1 + MAX_RETRIES if path.retry and 3 * path.n_steps <= path.max_gradients else 1
     margin = path.max_energy_error
     if tries > 1 and margin > RETRY_MARGIN:
         margin = RETRY_MARGIN

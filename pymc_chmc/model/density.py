@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pytensor
+from pymc import modelcontext
 from pymc.exceptions import SamplingError
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import clone_replace
@@ -13,6 +14,13 @@ from pymc_chmc import _compat
 from pymc_chmc.core.jit import Floats
 from pymc_chmc.model.layout import Layout, Point, join
 from pymc_chmc.model.program import Program
+
+
+def model_in_use(model: Any) -> Any:
+    """Return `model`, or the model whose context we are in."""
+    if model is not None and not hasattr(model, "value_vars"):
+        raise TypeError(f"model must be a pm.Model, got {type(model).__name__}.")
+    return modelcontext(model)
 
 
 def continuous_variables(model: Any, requested: Any = None) -> list[Any]:
@@ -24,7 +32,7 @@ def continuous_variables(model: Any, requested: Any = None) -> list[Any]:
                 "Call pm.sample() without step=, and PyMC picks steps for discrete ones."
             )
         return list(model.continuous_value_vars)
-    variables = []
+    variables: list[Any] = []
     for item in requested if isinstance(requested, list | tuple) else [requested]:
         if not isinstance(item, pytensor.graph.Variable):
             raise TypeError(f"vars must hold model variables such as model['x'], got {item!r}.")
@@ -104,6 +112,11 @@ class Density:
                 shared.set_value(value.astype(shared.dtype), borrow=True)
         return self.program.refresh()
 
+    def point(self, position: Floats) -> Point:
+        """Return all the model's variables: ours from `position`, the others as last set."""
+        others = {name: shared.get_value() for name, shared in self.others.items()}
+        return self.layout.unflatten(position) | others
+
     def __call__(self, source: Floats, target: Floats) -> None:
         """Evaluate from Python. A numerical breakdown gives NaN; any other error is raised."""
         try:
@@ -135,9 +148,8 @@ class Density:
         )
 
     def _impossible_terms(self, position: Floats) -> list[str]:
-        point = self.layout.unflatten(position)
-        point |= {name: shared.get_value() for name, shared in self.others.items()}
-        names = []
+        point = self.point(position)
+        names: list[str] = []
         for term in self.model.basic_RVs + self.model.potentials:
             logp = self.model.compile_logp(term, mode="FAST_COMPILE")
             try:

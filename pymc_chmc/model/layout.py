@@ -43,6 +43,11 @@ class Layout:
             for name, span, shape, dtype in self.entries
         }
 
+    def labels(self) -> tuple[str, ...]:
+        """Name each coordinate."""
+        each = (element_labels(name, shape) for name, _, shape, _ in self.entries)
+        return tuple(label for labels in each for label in labels)
+
     def names_at(self, mask: Any) -> list[str]:
         """Name the variables that own the marked coordinates."""
         return [name for name, span, _, _ in self.entries if mask[span].any()]
@@ -55,6 +60,11 @@ class Layout:
             part = vector[span].reshape(shape) if shape else vector[span.start]
             parts[variable] = variable.type.filter_variable(part.astype(dtype))
         return vector, parts
+
+
+def element_labels(name: str, shape: tuple[int, ...]) -> list[str]:
+    """Name each element of an array, in C order."""
+    return [f"{name}{list(index)}" if index else name for index in np.ndindex(shape)]
 
 
 def join(tensors: Iterable[Any]) -> Any:

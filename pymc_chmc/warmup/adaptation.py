@@ -89,7 +89,7 @@ class Adaptation:
 
     def tuning_plan(self) -> Plan:
         """Return the plan for the current window."""
-        plan = self.plan._replace(adapt=True)
+        plan = self.plan._replace(adapt=True, refresh=1.0)  # or a far start would keep its energy
         if not self._refits:
             return plan
         plan = plan._replace(explore=self._exploring)
@@ -125,8 +125,10 @@ class Adaptation:
         step_size.loosen(tuners, 0.05 * draw if was_settled else 0.0)
         return metric
 
-    def finish(self, draw: int, metric: Metric) -> Plan:
+    def finish(self, draw: int, metric: Metric, tuners: Any) -> Plan:
         """Return the final plan, whenever warm-up ends."""
+        if not self._settled and self.plan.coupling:
+            tuners["step"] *= 0.6  # it was tuned without the quartic term
         if self._refits:
             self._choose_integrator(draw - self._last_refit, metric)
         return self.plan._replace(repeats=self._repeats())

@@ -1,0 +1,1 @@
+"""Gaussians given by their precision, sampled without a PyMC model."""

@@ -1,0 +1,181 @@
+"""`sample_gaussian`: draws from a Gaussian, by products with its precision alone."""
+
+import math
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+
+from pymc_chmc import _checks, _compat
+from pymc_chmc.core.jit import Floats
+from pymc_chmc.core.kinetic import KineticEnergy
+from pymc_chmc.core.plan import JITTER
+from pymc_chmc.gaussian.ensemble import Ensemble
+from pymc_chmc.gaussian.precision import Precision
+from pymc_chmc.options import Options
+from pymc_chmc.progress import Bars
+from pymc_chmc.warmup.path_length import unit_length
+
+_TARGET_ACCEPT = 0.8
+
+
+class _Paths:
+    """Chooses each transition's step size and step count, the same for all chains."""
+
+    def __init__(self, precision: Precision, options: Options, fewest_steps: int | None) -> None:
+        self._options, self._fewest_steps = options, fewest_steps
+        self._length = unit_length(options.coupling) / math.sqrt(precision.smallest)
+        self._updates = 0
+        guess = precision.size**-0.25 / math.sqrt(precision.largest * (1 + options.coupling))
+        self.step_size = options.step_size or guess
+
+    def choose(self, rng: np.random.Generator) -> tuple[float, int]:
+        options, jitter = self._options, rng.uniform(1 - JITTER, 1 + JITTER)
+        if options.n_steps:
+            n_steps = int(rng.integers(self._fewest_steps or 1, options.n_steps + 1))
+            return options.step_size or jitter * min(self.step_size, self._length / n_steps), n_steps
+        length = jitter * self._length
+        if options.step_size:
+            return self.step_size, min(max(1, round(length / self.step_size)), options.max_steps)
+        n_steps = math.ceil(length / self.step_size)
+        return length / n_steps, min(n_steps, options.max_steps)
+
+    def tune(self, acceptance: float) -> None:
+        if not self._options.step_size:
+            self._updates += 1
+            change = math.exp((acceptance - _TARGET_ACCEPT) * 1.5 * (self._updates + 2) ** -0.7)
+            self.step_size = min(self.step_size * change, (1 + JITTER) * self._length)
+
+    def warn_if_capped(self) -> None:
+        needed, cap = self._length / self.step_size, self._options.max_steps
+        if not self._options.n_steps and needed > cap:
+            warnings.warn(
+                f"The widest direction needs about {needed:.0f} steps a draw, but "
+                f"max_steps={cap}, so it mixes slowly. Raise max_steps.",
+                stacklevel=3,
+            )
+
+
+def sample_gaussian(
+    precision: Any,
+    mean: Any = None,
+    *,
+    draws: int = 1000,
+    chains: int = 4,
+    random_seed: Any = None,
+    tune: int = 100,
+    thin: int = 1,
+    diagonal: Any = None,
+    initvals: Any = None,
+    coupling: float = 1.0,
+    step_size: float | None = None,
+    n_steps: int | tuple[int, int] | None = None,
+    max_steps: int = 1024,
+    refresh: float = 1.0,
+    progressbar: bool = True,
+) -> Any:
+    """Sample `N(mean, precision⁻¹)` and return an ArviZ result with one variable, `x`.
+
+    Parameters
+    ----------
+    precision
+        A dense array, a SciPy sparse matrix or array, or a `LinearOperator`. It is only multiplied.
+    draws, thin
+        Each chain keeps `draws` draws, one from every `thin` transitions.
+    diagonal
+        The precision's diagonal. An operator's is otherwise estimated.
+    initvals
+        Where the chains start, of shape `(D,)` or `(chains, D)`.
+    coupling, step_size, n_steps, max_steps, refresh
+        As for `ChaoticHMC`. A pair `n_steps=(low, high)` draws the count anew for each transition.
+    """
+    draws, chains = _checks.integer("draws", draws, 1), _checks.integer("chains", chains, 1)
+    tune, thin = _checks.integer("tune", tune, 0), _checks.integer("thin", thin, 1)
+    fewest_steps, most_steps = _step_range(n_steps)
+    options = Options(
+        coupling=coupling,
+        step_size=step_size,
+        n_steps=most_steps,
+        max_steps=max_steps,
+        refresh=refresh,
+    )
+    bars = Bars([f"{chains} chains"], tune + draws * thin, _checks.flag("progressbar", progressbar))
+    rng = _compat.get_random_generator(_checks.generator("random_seed", random_seed))
+    began = time.perf_counter()
+    checked = Precision(precision, diagonal, rng)
+    centre = _mean(mean, checked.size)
+    ensemble = Ensemble(checked, _start(initvals, centre, checked.scale, chains, rng), rng)
+    paths, kinetic = _Paths(checked, options, fewest_steps), KineticEnergy(options.coupling)
+
+    values = np.empty((chains, draws, checked.size))
+    records: list[dict[str, Any]] = []
+    with bars:
+        try:
+            for index in range(tune):
+                # The velocity is cubic in the momentum, which a far start makes huge.
+                approaching = 4 * index < tune and not options.step_size
+                step, count = paths.choose(rng)
+                energy = KineticEnergy(0.0) if approaching else kinetic
+                acceptance = ensemble.transition(energy, step, count, 1.0)["acceptance_rate"].mean()
+                paths.tune(min(acceptance, _TARGET_ACCEPT) if approaching else acceptance)
+                bars.update(0, index + 1, {"step_size": step, "n_steps": count}, 0)
+            ensemble.forget_momentum()
+            paths.warn_if_capped()
+            divergences = 0
+            for draw in range(draws):
+                cost, diverging = 0, np.zeros(chains, bool)
+                for index in range(thin):
+                    step, count = paths.choose(rng)
+                    stats = ensemble.transition(kinetic, step, count, options.refresh)
+                    cost, diverging = cost + count, diverging | stats["diverging"]
+                    shown = {"step_size": step, "n_steps": count}
+                    bars.update(0, tune + draw * thin + index + 1, shown, divergences)
+                divergences += int(diverging.sum())
+                np.add(ensemble.position.T, centre, out=values[:, draw])
+                stats["step_size"] = np.full(chains, paths.step_size)
+                records.append(stats | {"n_steps": np.full(chains, cost), "diverging": diverging})
+        except KeyboardInterrupt:
+            if not records:
+                raise
+    return _result(values, records, {"sampling_time": time.perf_counter() - began, "tuning_steps": tune})
+
+
+def _result(values: Floats, records: list[dict[str, Any]], attrs: dict[str, Any]) -> Any:
+    stats = {name: np.stack([record[name] for record in records], axis=1) for name in records[0]}
+    if stats["diverging"].any():
+        warnings.warn(
+            f"There were {stats['diverging'].sum()} divergences after tuning. Lower step_size, or "
+            "leave it out and raise tune.",
+            stacklevel=3,
+        )
+    posterior = _compat.dataset({"x": values[:, : len(records)]}, attrs=attrs)
+    return _compat.result({"posterior": posterior, "sample_stats": _compat.dataset(stats, attrs=attrs)})
+
+
+def _step_range(n_steps: Any) -> tuple[int | None, int | None]:
+    if n_steps is None:
+        return None, None
+    is_pair = isinstance(n_steps, tuple | list) and len(n_steps) == 2
+    low, high = n_steps if is_pair else (n_steps, n_steps)
+    low = _checks.integer("n_steps", low, 1)
+    return low, _checks.integer("n_steps", high, low)
+
+
+def _mean(mean: Any, size: int) -> Floats:
+    array = _checks.real_array("mean", 0.0 if mean is None else mean)
+    return _checks.finite_vector("mean", array if array.ndim else np.full(size, array), size)
+
+
+def _start(
+    initvals: Any, centre: Floats, scale: Floats, chains: int, rng: np.random.Generator
+) -> Floats:
+    if initvals is None:
+        return scale[:, None] * rng.standard_normal((scale.size, chains))
+    start = _checks.real_array("initvals", initvals)
+    if start.shape not in (centre.shape, (chains, centre.size)) or not np.isfinite(start).all():
+        raise ValueError(
+            f"initvals must be finite and of shape {centre.shape} or {(chains, centre.size)}, "
+            f"got shape {start.shape}."
+        )
+    return np.array(np.broadcast_to(start - centre, (chains, centre.size)).T, order="C")

@@ -1,0 +1,1 @@
+"""Whole chains, run in segments on threads or on an executor."""

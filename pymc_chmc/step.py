@@ -1,0 +1,300 @@
+"""`ChaoticHMC`, the PyMC step method."""
+
+import inspect
+import io
+import pickle
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pymc.blocking import RaveledVars
+from pymc.stats.convergence import SamplerWarning
+from pymc.step_methods.compound import Competence, StepMethodState
+from pymc.vartypes import continuous_types
+from rich.progress import TextColumn
+from rich.table import Column
+
+from pymc_chmc import _blas, _checks, _compat, alerts
+from pymc_chmc.chain import Chain, Driver
+from pymc_chmc.core.jit import Floats
+from pymc_chmc.kernel import STAT_NAMES, STATS
+from pymc_chmc.model.density import Density, continuous_variables, model_in_use
+from pymc_chmc.model.layout import Point
+from pymc_chmc.options import DEFAULT_TARGET_ACCEPT, Options
+
+_PROGRESS = {
+    "divergences": ("Divergences", ""),
+    "step_size": ("Step size", ":0.3f"),
+    "tree_size": ("Grad evals", ""),  # NUTS's key, so that a compound step shares the column
+}
+_KEPT_DIVERGENCES = 100
+
+
+@dataclass
+class _Run:
+    """What the step remembers about the chain that it is serving."""
+
+    tune: int | None = None
+    chain: Chain | None = None
+    last_point: bytes = b""
+    draws: int = 0
+    divergences: int = 0
+    cap_hits: int = 0
+    warned: bool = False
+
+
+@dataclass(kw_only=True)
+class ChaoticHMCState(StepMethodState):
+    """The step's `sampling_state`."""
+
+    tune: bool
+    _snapshot: bytes
+
+
+class ChaoticHMC(_compat.ChainAwareHMC):
+    """Hamiltonian Monte Carlo whose momenta are coupled in pairs by a quartic kinetic energy.
+
+    Use it as `pm.sample(step=ChaoticHMC())`. Warm-up tunes whatever is not given.
+
+    Parameters
+    ----------
+    vars, model, rng, initial_point, compile_kwargs, Emax, target_accept
+        As for `pm.NUTS`.
+    coupling
+        Strength of the quartic term. 0 is ordinary HMC.
+    step_size, n_steps, path_length
+        One that is given is used exactly, neither tuned nor jittered. Give at most two.
+    max_steps
+        Cap on the gradients that one draw may cost.
+    metric
+        What warm-up fits: "auto", "diag", "low_rank" or "dense".
+    integrator
+        "auto", "leapfrog" or "split". With a fixed step size, "auto" is leapfrog.
+    scaling, is_cov
+        A fixed metric, as a vector or matrix in the order of `vars`: the posterior's precision,
+        or its covariance if `is_cov`.
+    refresh
+        Chance that the momentum is redrawn before a draw.
+    jitter
+        Whether warm-up first spreads the chains' starts.
+    """
+
+    name = "chaotic_hmc"
+    default_blocked = True
+    stats_dtypes_shapes = {  # noqa: RUF012
+        **{name: (STATS[name].type, []) for name in STAT_NAMES},
+        "diverging": (bool, []),  # PyMC wants a statistic's type to match across steps
+        "divergences": (int, []),
+        "warning": (SamplerWarning, None),
+    }
+    _state_class = ChaoticHMCState
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        """Check what PyMC's own `__new__` would otherwise stumble over."""
+        model = model_in_use(kwargs.get("model"))
+        if not args and kwargs.get("vars") is None:
+            kwargs["vars"] = continuous_variables(model)
+        return super().__new__(cls, *args, **kwargs)
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        coupling: float = 1.0,
+        step_size: float | None = None,
+        n_steps: int | None = None,
+        path_length: float | None = None,
+        max_steps: int = 1024,
+        metric: str = "auto",
+        integrator: str = "auto",
+        scaling: Any = None,
+        is_cov: bool = False,
+        refresh: float = 1.0,
+        jitter: bool = True,
+        target_accept: float = DEFAULT_TARGET_ACCEPT,
+        Emax: float = 1000.0,
+        model: Any = None,
+        rng: Any = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        blocked: bool = True,
+        **unknown: Any,
+    ) -> None:
+        # BaseHMC.__init__ is not called: it would compile a second gradient that nothing uses.
+        known = list(inspect.signature(ChaoticHMC.__init__).parameters)[1:-1]
+        _checks.no_unknown("ChaoticHMC", unknown, known)
+        self._options = Options(
+            coupling=coupling,
+            step_size=step_size,
+            n_steps=n_steps,
+            path_length=path_length,
+            max_steps=max_steps,
+            metric=metric,
+            integrator=integrator,
+            scaling=scaling,
+            is_cov=is_cov,
+            refresh=refresh,
+            jitter=jitter,
+            target_accept=target_accept,
+            Emax=Emax,
+        )
+        self.blocked = _checks.flag("blocked", blocked)
+        self.rng = _compat.get_random_generator(_checks.generator("rng", rng))
+        self._model = model_in_use(model)
+        self.vars = continuous_variables(self._model, vars)
+        self.var_names = tuple(variable.name for variable in self.vars)
+        self._compile_kwargs = _checks.mapping("compile_kwargs", compile_kwargs)
+        self._driver: Driver | None = None
+        self._compile(self._example_point(initial_point))
+        self.reset()
+
+    def _example_point(self, initial_point: Point | None) -> Point:
+        point = _checks.mapping("initial_point", initial_point) or self._model.initial_point(0)
+        missing = [variable.name for variable in self._model.value_vars if variable.name not in point]
+        if missing:
+            raise ValueError(
+                f"initial_point lacks {', '.join(missing)}. Start from model.initial_point(), or "
+                "pass starting values as pm.sample(initvals=...)."
+            )
+        return point
+
+    def _compile(self, point: Point) -> None:
+        size = sum(np.size(point[name]) for name in self.var_names)
+        self._fixed_metric = self._options.fixed_metric(size)
+        self._density = Density(self._model, self.vars, point, self._compile_kwargs)
+        self._stats = np.zeros(1, STATS)
+        # Load the kernel now, so that forked workers inherit it.
+        Driver(self._new_chain(), self._density, self.rng).load()
+        _blas.libraries()
+
+    def _new_chain(self) -> Chain:
+        density = self._density
+        return Chain(
+            self._options, density.size, self._fixed_metric, shares_model=bool(density.others)
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_driver": None}  # it holds this process's addresses
+
+    @property
+    def target_accept(self) -> float:
+        """The acceptance rate that warm-up aims for."""
+        return self._options.target_accept
+
+    @property
+    def Emax(self) -> float:
+        """The energy error that counts as a divergence."""
+        return self._options.Emax
+
+    @property
+    def _snapshot(self) -> bytes:
+        buffer = io.BytesIO()
+        pickler = pickle.Pickler(buffer)
+        pickler.fast = True  # no memo, so that equal states give equal bytes
+        pickler.dump(self._run)
+        return buffer.getvalue()
+
+    @_snapshot.setter
+    def _snapshot(self, snapshot: bytes) -> None:
+        self._run, self._driver = pickle.loads(snapshot), None
+
+    def begin_chain(self, rng: Any, tune: int | None) -> None:
+        """Forget the last chain, so that chains share no tuning."""
+        super().begin_chain(rng, tune)
+        self._run, self._driver, self.tune = _Run(tune), None, True
+
+    def reset(self, start: Any = None) -> None:
+        """Start warm-up again."""
+        self.begin_chain(self.rng, self._run.tune if hasattr(self, "_run") else None)
+
+    reset_tuning = reset
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        """Make one draw."""
+        with _blas.one_thread:
+            position = self._hamiltonian_step(self._catch_up(point))
+        moved = {**point, **self._density.layout.unflatten(position)}
+        self._run.last_point = _fingerprint(moved)
+        return moved, [self._report(moved)]
+
+    def astep(self, q0: RaveledVars) -> tuple[RaveledVars, list[dict[str, Any]]]:
+        """Make one draw from a flat vector in the order of `vars`."""
+        density = self._density
+        point, stats = self.step(density.point(np.asarray(q0.data)))
+        flat = density.layout.flatten(point).astype(q0.data.dtype)
+        return RaveledVars(flat, q0.point_map_info), stats
+
+    def _hamiltonian_step(self, driver: Driver) -> Floats:  # type: ignore[override]
+        if not self.tune:
+            driver.end_warm_up()
+        positions = np.empty((1, self._density.size))
+        driver.advance(positions, self._stats)
+        return positions[0]
+
+    def _catch_up(self, point: Point) -> Driver:
+        """Return the driver, with its chain at `point` and its gradient up to date."""
+        run, driver = self._run, self._driver
+        moved = _fingerprint(point) != run.last_point
+        if moved and not self._density.layout.fits(point):  # new data resized a variable
+            self._compile(point)
+            run.chain = None
+        density = self._density
+        stale = density.condition(point)
+        if run.chain is None:
+            driver = Driver(self._new_chain(), density, self.rng)
+            driver.start(density.layout.flatten(point), warm_up=self.tune, tune=run.tune)
+            run.chain, moved, stale = driver.chain, False, False
+        elif driver is None or driver.rng is not self.rng:
+            driver = Driver(run.chain, density, self.rng)
+            stale = not driver.is_current()
+        self._driver = driver
+        if moved or stale:
+            driver.move_to(density.layout.flatten(point))
+        return driver
+
+    def _report(self, point: Point) -> dict[str, Any]:
+        run, stats = self._run, dict(zip(STAT_NAMES, self._stats.item(0), strict=True))
+        warning = None
+        if not self.tune:
+            run.draws += 1
+            run.divergences += stats["diverging"]
+            run.cap_hits += stats["reached_max_steps"]
+        if stats["diverging"]:
+            keep = not self.tune and run.divergences < _KEPT_DIVERGENCES
+            source = {name: point[name] for name in self.var_names} if keep else None
+            warning = alerts.divergence_warning(stats["energy_error"], run.draws, self.tune, source)
+        if not run.warned and alerts.keeps_hitting_cap(run.cap_hits, run.draws):
+            run.warned, warning = True, alerts.cap_warning(self._options.max_steps)
+        stats["divergences"], stats["warning"] = run.divergences, warning
+        return stats
+
+    @staticmethod
+    def competence(var: Any, has_grad: bool) -> Competence:
+        """Rank below NUTS, so that PyMC never assigns this step unasked."""
+        usable = var.dtype in continuous_types and has_grad
+        return Competence.COMPATIBLE if usable else Competence.INCOMPATIBLE
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[int]]]:
+        columns = [
+            TextColumn(f"{{task.fields[{key}]{style}}}", table_column=Column(header, ratio=1))
+            for key, (header, style) in _PROGRESS.items()
+        ]
+        return columns, {key: [0] * n_chains for key in _PROGRESS}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Callable[..., dict[str, Any]]]:
+        def update(stats: dict[str, Any]) -> dict[str, Any]:
+            return {
+                "divergences": stats["divergences"],
+                "step_size": stats["step_size"],
+                "tree_size": stats["n_steps"],
+                "failing": stats["divergences"] > 0,
+            }
+
+        return (update,)
+
+
+def _fingerprint(point: Point) -> bytes:
+    return b"".join([np.asarray(value).tobytes() for value in point.values()])
