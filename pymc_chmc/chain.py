@@ -161,5 +161,6 @@ class Driver:
 
     def _whiten(self) -> None:
         chain = self.chain
-        chain.states[0, WHITENED] = chain.metric.whiten(chain.position)
-        chain.states[0, FORCE] = chain.metric.force(chain.gradient)
+        state, metric = chain.states[0], chain.metric
+        state[WHITENED], state[FORCE] = metric.whiten(chain.position, chain.gradient)
+        chain.points[0, 0, -1] = chain.points[0, 1, -1] + metric.log_jacobian(chain.position)

@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 from pymc_chmc import _blas, _checks, _compat, plots
 from pymc_chmc.chain import Chain, Driver
 from pymc_chmc.core.flow import flow
-from pymc_chmc.core.integrators import FORCE, MOMENTUM, WHITENED, System
+from pymc_chmc.core.integrators import FORCE, MOMENTUM, System
 from pymc_chmc.core.jit import Floats
 from pymc_chmc.core.kinetic import KineticEnergy
 from pymc_chmc.kernel import STATS
@@ -92,7 +92,7 @@ class _Dynamics:
         if position is not None:
             driver.move_to(position)
 
-        self._port, self.metric = driver.port, driver.chain.metric
+        self.port, self.metric = driver.port, driver.chain.metric
         self.step = step or min(_LARGEST_DEFAULT_STEP, float(stats["step_size"][0]) / 8)
         self.n_steps = max(1, round(duration / self.step))
         self.start = driver.chain.states[0].copy()
@@ -108,7 +108,7 @@ class _Dynamics:
 
     def advance(self, states: Floats, n_steps: int) -> Floats:
         """Move the states in place, and return their log densities."""
-        port, logps = self._port, np.empty(len(states))
+        port, logps = self.port, np.empty(len(states))
         system = System(self.metric, port.link, port.source, port.target)
         flow(system, states, self.step, n_steps, self.kinetic.coupling, logps)
         if not np.isfinite(logps).all():
@@ -142,16 +142,16 @@ def trace_trajectory(
             model, coupling, duration, step_size, scaling, position, momentum, energy, random_seed
         )
         state = dynamics.start[None]
-        states = np.empty((dynamics.n_steps + 1, *dynamics.start[:FORCE].shape))
-        logps = np.empty(len(states))
-        for index in range(len(states)):
+        positions, momenta = np.empty((2, dynamics.n_steps + 1, dynamics.density.size))
+        logps = np.empty(len(positions))
+        for index in range(len(logps)):
             logps[index] = dynamics.advance(state, min(index, 1))[0]
-            states[index] = state[0, :FORCE]
+            positions[index], momenta[index] = dynamics.port.source, state[0, MOMENTUM]
     return Trajectory(
-        time=dynamics.step * np.arange(len(states)),
-        position=dynamics.metric.unwhiten(states[:, WHITENED]),
-        momentum=states[:, MOMENTUM],
-        energy=dynamics.kinetic.energy(states[:, MOMENTUM]) - logps,
+        time=dynamics.step * np.arange(len(logps)),
+        position=positions,
+        momentum=momenta,
+        energy=dynamics.kinetic.energy(momenta) - logps,
         labels=dynamics.density.layout.labels(),
     )
 

@@ -27,6 +27,7 @@ STATS = np.dtype(
         ("retries", np.int64),
         ("n_trajectories", np.int64),
         ("metric_rank", np.int64),
+        ("metric_bends", np.int64),
         ("split_integrator", np.bool_),
         ("diverging", np.bool_),
         ("reached_max_steps", np.bool_),
@@ -121,7 +122,7 @@ def _run(
                 record.retries = outcome.retries
         record.lp, record.n_steps = kept[1, -1], link.calls - first_call
         record.n_trajectories, record.metric_rank = plan.repeats, system.metric.stretch.size
-        record.split_integrator = split
+        record.split_integrator, record.metric_bends = split, len(system.metric.bends)
         copy(kept[0], positions[row])
         if row < len(gradients):
             copy(kept[1], gradients[row])

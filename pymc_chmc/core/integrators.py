@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from pymc_chmc.core.jit import Floats, inner
 from pymc_chmc.core.kinetic import drift
-from pymc_chmc.core.metric import Metric, stretch_in_place
+from pymc_chmc.core.metric import Metric, to_force, to_position
 from pymc_chmc.core.port import call, copy
 
 # Rows of a phase-space state.
@@ -54,12 +54,12 @@ def _kick(state: Floats, time: float, split: bool) -> None:
 
 @inner
 def advance(system: System, state: Floats, step: float, coupling: float, split: bool) -> float:
-    """Take one step, at the cost of one gradient, and return the new log density.
+    """Take one step, at the cost of one gradient, and return the new log density of `z`.
 
     Where that or its gradient is not finite, return NaN and leave the step half done.
     """
-    metric, position, output = system.metric, system.position, system.output
-    whitened, momentum, force = state[WHITENED], state[MOMENTUM], state[FORCE]
+    metric, position = system.metric, system.position
+    whitened, momentum = state[WHITENED], state[MOMENTUM]
     _kick(state, 0.5 * step, split)
     if split:
         _oscillate(whitened, momentum, step, coupling)
@@ -67,21 +67,10 @@ def advance(system: System, state: Floats, step: float, coupling: float, split: 
         drift(whitened, momentum, step, coupling)
 
     copy(whitened, position)
-    stretch_in_place(metric.directions, metric.stretch, position)
-    total = 0.0
-    for i in range(position.size):
-        position[i] = metric.centre[i] + metric.scale[i] * position[i]
-        total += position[i]
-    if not math.isfinite(total):
+    if not to_position(metric, position):
         return math.nan
-
     call(system.link[0])
-    total = output[-1]
-    for i in range(force.size):
-        force[i] = metric.scale[i] * output[i]
-        total += force[i]
-    if not math.isfinite(total):
-        return math.nan
-    stretch_in_place(metric.directions, metric.stretch, force)
-    _kick(state, 0.5 * step, split)
-    return output[-1]
+    logp = to_force(metric, position, system.output, state[FORCE])
+    if not math.isnan(logp):
+        _kick(state, 0.5 * step, split)
+    return logp

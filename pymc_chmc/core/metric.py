@@ -1,22 +1,27 @@
-"""The metric as a change of coordinates: `x = centre + A z`, where `z` is whitened."""
+"""The metric as a change of coordinates: `x = bend(centre + A z)`, where `z` is whitened."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_chmc.core.jit import Floats, inner
 
+NO_BENDS = np.zeros((0, 3))
+
 
 class Metric(NamedTuple):
     """`A = diag(scale) · (I + Σ (stretch - 1) · d dᵀ)` over orthonormal directions `d`.
 
-    No directions make it diagonal, and a full set makes it dense.
+    No directions make it diagonal, and a full set makes it dense. A bend maps one skewed or
+    heavy-tailed coordinate by `x = pivot + width · sinh(y / width)`; for the rest `x = y`.
     """
 
     centre: Floats
     scale: Floats
     directions: Floats  # one a row
     stretch: Floats
+    bends: Floats = NO_BENDS  # rows of (coordinate, pivot, width)
 
     @classmethod
     def diagonal(cls, centre: Floats, scale: Floats) -> "Metric":
@@ -33,24 +38,44 @@ class Metric(NamedTuple):
         if not self.rank:
             return vectors
         along = vectors @ self.directions.T
-        return vectors + (along * (self.stretch**power - 1.0)) @ self.directions
+        result = (along * (self.stretch**power - 1.0)) @ self.directions
+        result += vectors
+        return result
 
-    def whiten(self, positions: Floats) -> Floats:
-        """Return `z` for each `x`."""
-        return self.stretched((positions - self.centre) / self.scale, -1.0)
+    def whiten(self, positions: Floats, gradients: Floats) -> tuple[Floats, Floats]:
+        """Return `z` and the gradient of its log density, for each `x` and gradient."""
+        positions, gradients = straighten(self.bends, positions, gradients)
+        whitened = self.stretched((positions - self.centre) / self.scale, -1.0)
+        return whitened, self.stretched(gradients * self.scale, 1.0)
 
-    def unwhiten(self, whitened: Floats) -> Floats:
-        """Return `x` for each `z`."""
-        return self.centre + self.scale * self.stretched(whitened, 1.0)
+    def log_jacobian(self, position: Floats) -> float:
+        """Return what the bends add to the log density at `x`."""
+        if not len(self.bends):
+            return 0.0
+        coordinates, pivot, width = self.bends.T
+        return float(np.log(np.hypot(1.0, (position[coordinates.astype(int)] - pivot) / width)).sum())
 
-    def force(self, gradients: Floats) -> Floats:
-        """Return the gradient with respect to `z` for each gradient with respect to `x`."""
-        return self.stretched(gradients * self.scale, 1.0)
+
+def unbend(x: Floats, gradient: Floats, pivot: Floats, width: Floats) -> tuple[Floats, Floats]:
+    """Return `y` and the gradient of its log density, element by element."""
+    sinh = (x - pivot) / width
+    cosh = np.sqrt(1.0 + sinh * sinh)
+    return width * np.arcsinh(sinh), gradient * cosh + sinh / (cosh * width)
+
+
+def straighten(bends: Floats, positions: Floats, gradients: Floats) -> tuple[Floats, Floats]:
+    """Undo the bends in a vector and its gradient, or in rows of them."""
+    if not len(bends):
+        return positions, gradients
+    bent = ..., bends[:, 0].astype(int)
+    positions, gradients = positions.copy(), gradients.copy()
+    positions[bent], gradients[bent] = unbend(positions[bent], gradients[bent], *bends.T[1:])
+    return positions, gradients
 
 
 @inner
-def stretch_in_place(directions: Floats, stretch: Floats, vector: Floats) -> None:
-    """Apply the symmetric factor of `A`, one orthogonal direction at a time."""
+def _stretch(directions: Floats, stretch: Floats, vector: Floats) -> None:
+    """Apply the symmetric factor of `A` in place, one orthogonal direction at a time."""
     for k in range(stretch.size):
         along = 0.0
         for i in range(vector.size):
@@ -58,3 +83,38 @@ def stretch_in_place(directions: Floats, stretch: Floats, vector: Floats) -> Non
         along *= stretch[k] - 1.0
         for i in range(vector.size):
             vector[i] += along * directions[k, i]
+
+
+@inner
+def to_position(metric: Metric, vector: Floats) -> bool:
+    """Turn `z` into `x` in place, and say whether it is finite."""
+    _stretch(metric.directions, metric.stretch, vector)
+    total = 0.0
+    for i in range(vector.size):
+        vector[i] = metric.centre[i] + metric.scale[i] * vector[i]
+        total += vector[i]
+    for k in range(len(metric.bends)):
+        i, pivot, width = int(metric.bends[k, 0]), metric.bends[k, 1], metric.bends[k, 2]
+        vector[i] = pivot + width * math.sinh(vector[i] / width)
+        total += vector[i]
+    return math.isfinite(total)
+
+
+@inner
+def to_force(metric: Metric, position: Floats, output: Floats, force: Floats) -> float:
+    """From the gradient and log density at `x`, fill in the force on `z`.
+
+    Return the log density of `z`, or NaN if it or the force is not finite.
+    """
+    logp, total = output[-1], 0.0
+    for i in range(force.size):
+        force[i] = metric.scale[i] * output[i]
+        total += force[i]
+    for k in range(len(metric.bends)):
+        i, pivot, width = int(metric.bends[k, 0]), metric.bends[k, 1], metric.bends[k, 2]
+        sinh = (position[i] - pivot) / width
+        cosh = math.sqrt(1.0 + sinh * sinh)
+        force[i] = force[i] * cosh + metric.scale[i] * sinh / (cosh * width)
+        logp += math.log(cosh)
+    _stretch(metric.directions, metric.stretch, force)
+    return logp if math.isfinite(total + logp) else math.nan

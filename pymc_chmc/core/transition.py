@@ -18,6 +18,8 @@ from pymc_chmc.core.port import copy
 HELD, UNSTABLE, WALL, CLIFF = range(4)
 RETRY_MARGIN = 2.0
 MAX_RETRIES = 12
+# What a retry that held counts for in tuning. At 0, a funnel's neck would set the step size.
+_RETRY_CREDIT = 0.6
 
 
 class Path(NamedTuple):
@@ -42,7 +44,7 @@ class Outcome(NamedTuple):
     energy: float
     energy_error: float
     acceptance: float
-    step_quality: float  # the first try's acceptance, not counting a wall against it
+    step_quality: float  # the acceptance as tuning sees it, which does not blame the step for a wall
     retries: int
 
 
@@ -125,10 +127,11 @@ def transition(
 ) -> Outcome:
     """Move `states[0]` and `kept`, or negate the momentum. The rest of the arrays is scratch.
 
-    `kept` holds the position, and below it the gradient followed by the log density.
+    `kept` holds the position followed by the log density of `z`, and below them the model's
+    gradient followed by its log density.
     """
     current, proposal, ghost = states[0], states[1], states[2]
-    start_energy = kinetic_energy(current[MOMENTUM], path.coupling) - kept[1, -1]
+    start_energy = kinetic_energy(current[MOMENTUM], path.coupling) - kept[0, -1]
     ceiling = start_energy - math.log(1.0 - uniform(stream))
     # The way back costs what the way there does, so a cap on their sum keeps the balance.
     last_call = system.link[0].calls + path.max_gradients
@@ -147,6 +150,7 @@ def transition(
     if accepted:
         copy(system.output, found[1])
         copy(system.position, found[0, :-1])
+        found[0, -1] = kinetic_energy(proposal[MOMENTUM], path.coupling) - energy
     if accepted and level > 0:
         _negate(proposal[MOMENTUM])
         back, _, _, _ = _search(
@@ -162,5 +166,7 @@ def transition(
         _negate(current[MOMENTUM])
     diverging = ending in (UNSTABLE, WALL) or error > path.max_energy_error
     quality = 1.0 if ending == CLIFF else _acceptance(first_energy - start_energy)
-    kept_energy = energy if accepted else start_energy
+    if ending == HELD and level > 0:
+        quality = _RETRY_CREDIT * _acceptance(error)
+    kept_energy = (energy if accepted else start_energy) + (kept[0, -1] - kept[1, -1])
     return Outcome(accepted, diverging, ending == WALL, kept_energy, error, acceptance, quality, level)

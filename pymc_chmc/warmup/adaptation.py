@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from pymc_chmc.core.metric import Metric
+from pymc_chmc.core.metric import Metric, straighten
 from pymc_chmc.core.plan import Plan
 from pymc_chmc.options import Options
 from pymc_chmc.warmup import knobs as K
 from pymc_chmc.warmup import path_length, schedule, step_size
+from pymc_chmc.warmup.bend_fit import fit_bends
 from pymc_chmc.warmup.history import History
 from pymc_chmc.warmup.integrator_choice import split_advantage
 from pymc_chmc.warmup.metric_fit import fit_metric
@@ -122,7 +123,7 @@ class Adaptation:
             self._choose_length(window, metric)
         if self._settled and not was_settled:
             tuners[1] = tuners[0]
-        step_size.loosen(tuners, 0.05 * draw if was_settled else 0.0)
+        step_size.loosen(tuners, K.MEMORY * draw if was_settled else 0.0)
         return metric
 
     def finish(self, draw: int, metric: Metric, tuners: Any) -> Plan:
@@ -162,13 +163,18 @@ class Adaptation:
         kind = self.options.metric
         if kind == "dense" and self._refits and 4 * len(positions) < self.size:
             kind = "low_rank"
-        return fit_metric(positions, gradients, metric, kind, self._settled, self.gradient_cost)
+        how = (kind, self._settled, self.gradient_cost)
+        metric = fit_metric(positions, gradients, metric.scale, *how)
+        if kind == "auto" and len(bends := fit_bends(positions, gradients, metric)):
+            straight = straighten(bends, positions, gradients)
+            metric = fit_metric(*straight, metric.scale, *how)._replace(bends=bends)
+        return metric
 
     def _choose_length(self, window: int, metric: Metric) -> None:
         if self.plan.exact_length:
             return
         positions, gradients, stats = self.history.filled()
-        draws, forces = metric.whiten(positions), metric.force(gradients)
+        draws, forces = metric.whiten(positions, gradients)
         draws -= draws.mean(axis=0)
         forces -= forces.mean(axis=0)
         spread = path_length.widest_spread(draws, forces)
@@ -180,7 +186,7 @@ class Adaptation:
         recent = slice(-max(window, int(K.RECENT * len(stats))), None)
         lengths = stats["path_length"][recent]
         if len(lengths) >= _FEWEST_JUMPS and not self.plan.n_steps:
-            jumps = path_length.Jumps(positions[recent], lengths)
+            jumps = path_length.Jumps(straighten(metric.bends, positions, gradients)[0][recent], lengths)
             if self._explored >= _FEWEST_JUMPS:
                 length = jumps.best_length(length)
             time = jumps.correlation_times(np.array([length]))[0]

@@ -15,12 +15,15 @@ def initial_metric(position: Floats, gradient: Floats) -> Metric:
 
 
 def fit_metric(
-    positions: Floats, gradients: Floats, previous: Metric, kind: str, settled: bool, cost: float
+    positions: Floats, gradients: Floats, previous: Floats, kind: str, settled: bool, cost: float
 ) -> Metric:
-    """Return the best metric of this `kind`. `cost` is a gradient's, in multiply-adds."""
+    """Return the best straight metric of this `kind`.
+
+    `previous` is the scale to fall back on, and `cost` is a gradient's in multiply-adds.
+    """
     centre, mean_gradient = positions.mean(axis=0), gradients.mean(axis=0)
     draws, forces = positions - centre, gradients - mean_gradient
-    scale = _fit_scale(draws, forces, previous.scale, settled)
+    scale = _fit_scale(draws, forces, previous, settled)
     metric = Metric.diagonal(centre, scale)
     if kind != "diag" and scale.size > 1:
         draws /= scale
@@ -29,9 +32,9 @@ def fit_metric(
             directions, log_stretch = _fit_directions(draws, forces, kind, cost)
             metric = Metric(centre, scale, np.ascontiguousarray(directions), np.exp(log_stretch))
         except np.linalg.LinAlgError:
-            metric = previous._replace(centre=centre)
+            pass  # the diagonal fit stands
     # One Newton step from the mean: the exact centre of a Gaussian, however few the draws.
-    shift = scale * metric.stretched(metric.force(mean_gradient), 1.0)
+    shift = scale * metric.stretched(scale * mean_gradient, 2.0)
     return metric._replace(centre=centre + shift) if np.isfinite(shift).all() else metric
 
 
@@ -132,7 +135,7 @@ def _rank(strengths: Floats, size: int, kind: str, cost: float) -> int:
     if kind == "low_rank":
         return min(max(useful, 1), size - 1, K.MAX_RANK)
     # What is left unstretched lengthens the path, and adds to the energy error.
-    left = np.append(strengths, 0.0)
+    left = np.append(strengths, strengths[-1])
     energy_error = np.cumsum(np.square(left)[::-1])[::-1]
     steps = np.exp(left) * (1 + 16 * energy_error) ** 0.25
     return min(useful, int(np.argmin(steps * (cost + 4 * size * np.arange(len(left))))))
