@@ -17,9 +17,7 @@ def _scalar(value: Any) -> Any:
     return value.item() if isinstance(value, np.ndarray | np.generic) and not value.ndim else value
 
 
-def real(
-    name: str, value: Any, low: float, high: float = math.inf, *, ends: str = "()"
-) -> float:
+def real(name: str, value: Any, low: float, high: float = math.inf, *, ends: str = "()") -> float:
     """Return `value` as a float between `low` and `high`; `ends` is in interval notation."""
     value = _scalar(value)
     message = f"{name} must be a number in {ends[0]}{low:g}, {high:g}{ends[1]}, got {value!r}."

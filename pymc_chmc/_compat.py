@@ -1,5 +1,6 @@
 """What differs between PyMC 5 and 6, and every private PyMC or PyTensor name that we use."""
 
+import multiprocessing
 from typing import Any
 
 import pymc
@@ -15,7 +16,12 @@ from pytensor.compile.mode import Mode
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 from pytensor.link.numba.linker import NumbaLinker
 
-__all__ = ["compile_function", "get_random_generator", "make_initial_point_fns_per_chain", "rewrite_pregrad"]
+__all__ = [
+    "compile_function",
+    "get_random_generator",
+    "make_initial_point_fns_per_chain",
+    "rewrite_pregrad",
+]
 
 PYMC_6 = int(pymc.__version__.split(".")[0]) >= 6
 
@@ -54,6 +60,11 @@ class ChainAwareHMC(BaseHMC):
     def set_rng(self, rng: Any) -> None:
         """PyMC 5's announcement."""
         self.begin_chain(rng, None)
+
+
+def in_chain_worker() -> bool:
+    """Say whether this process was started by `pm.sample` to run one chain."""
+    return multiprocessing.current_process().name.startswith("worker_chain_")
 
 
 def dataset(arrays: dict[str, Any], **options: Any) -> Any:

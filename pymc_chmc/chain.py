@@ -33,11 +33,16 @@ class Chain:
     """All that a chain remembers, apart from its generator. It pickles, and holds no model."""
 
     def __init__(
-        self, options: Options, size: int, fixed_metric: Metric | None, *, shares_model: bool = False
+        self,
+        options: Options,
+        size: int,
+        fixed_metric: Metric | None,
+        *,
+        shares_model: bool = False,
     ) -> None:
         self.options = options
         self.metric = fixed_metric or Metric.diagonal(np.zeros(size), np.ones(size))
-        self.plan = first_plan(options, reserved=int(shares_model))
+        self.plan = first_plan(options, size, reserved=int(shares_model))
         self.tuners = new_tuners(0.7 * size**-0.25)
         self.adaptation: Adaptation | None = None
         self.states = np.zeros((3, 3, size))

@@ -110,7 +110,7 @@ class _Dynamics:
         """Move the states in place, and return their log densities."""
         port, logps = self.port, np.empty(len(states))
         system = System(self.metric, port.link, port.source, port.target)
-        flow(system, states, self.step, n_steps, self.kinetic.coupling, logps)
+        flow(system, states, self.step, n_steps, self.kinetic.coupling, False, logps)
         if not np.isfinite(logps).all():
             raise ValueError(
                 f"The trajectory left the region where the density is finite, at step_size="

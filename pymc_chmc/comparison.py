@@ -148,7 +148,10 @@ def _labelled(also: Any) -> list[tuple[str, Any]]:
         return [(str(label), entry) for label, entry in also.items()]
     entries = also if isinstance(also, list | tuple) else [also]
     return [
-        (entry if isinstance(entry, str) else getattr(entry, "__name__", type(entry).__name__), entry)
+        (
+            entry if isinstance(entry, str) else getattr(entry, "__name__", type(entry).__name__),
+            entry,
+        )
         for entry in entries
     ]
 

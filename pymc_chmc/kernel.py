@@ -10,7 +10,7 @@ from pymc_chmc.core.integrators import MOMENTUM, System
 from pymc_chmc.core.jit import Floats, entry, inner
 from pymc_chmc.core.kinetic import draw_momentum
 from pymc_chmc.core.native import Stream, uniform
-from pymc_chmc.core.plan import JITTER, LONG_FACTOR, Plan
+from pymc_chmc.core.plan import JITTER, Plan
 from pymc_chmc.core.port import copy
 from pymc_chmc.core.transition import Path, transition
 from pymc_chmc.warmup.step_size import update
@@ -56,7 +56,7 @@ def _steps(plan: Plan, step: float, length: float, stream: Stream) -> tuple[floa
     if plan.n_steps > 0:
         return step if plan.step_size > 0.0 else step * jitter, float(plan.n_steps)
     if not (plan.exact_length or plan.explore):
-        length *= jitter * LONG_FACTOR if uniform(stream) < plan.long_share else jitter
+        length *= jitter
     if plan.step_size > 0.0:
         return step, np.floor(length / step + 0.5) if length > step else 1.0
     count = np.ceil(length / step)
@@ -109,7 +109,14 @@ def _run(
             if not plan.exact_length and plan.shortest < record.path_length:
                 shortest *= plan.shortest / record.path_length
             path = Path(
-                step, n_steps, shortest, plan.coupling, split, budget, plan.max_energy_error, plan.retry
+                step,
+                n_steps,
+                shortest,
+                plan.coupling,
+                split,
+                budget,
+                plan.max_energy_error,
+                plan.retry,
             )
             outcome = transition(system, path, states, kept, found, stream)
             if plan.adapt:

@@ -11,7 +11,7 @@ from pymc_chmc.core.metric import Metric
 
 METRICS = ("auto", "diag", "low_rank", "dense")
 INTEGRATORS = ("auto", "leapfrog", "split")
-DEFAULT_TARGET_ACCEPT = 0.85
+DEFAULT_TARGET_ACCEPT = 0.8
 MAX_DENSE_SIZE = 5000
 
 

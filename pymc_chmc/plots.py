@@ -46,7 +46,9 @@ def comparison(result: Any) -> Any:
     top[0].legend(frameon=False)
 
     table = result.table
-    names = [name if good else f"{name}\n(not converged)" for name, good in table["converged"].items()]
+    names = [
+        name if good else f"{name}\n(not converged)" for name, good in table["converged"].items()
+    ]
     for axis, unit in zip(top[1:], ("second", "gradient"), strict=True):
         bars = axis.barh(names, table[f"ess_per_{unit}"], color=colours)
         axis.bar_label(bars, fmt=lambda x: f"{x:.0f}" if x >= 100 else f"{x:.3g}", padding=2)

@@ -103,7 +103,9 @@ def _all_variables(model: Any, requested: Any) -> list[Any]:
     elsewhere = "Use pm.sample(step=ChaoticHMC()), which gives the rest steps of their own."
     if model.discrete_value_vars:
         names = ", ".join(variable.name for variable in model.discrete_value_vars)
-        raise ValueError(f"pymc_chmc.sample cannot sample the discrete variables {names}. {elsewhere}")
+        raise ValueError(
+            f"pymc_chmc.sample cannot sample the discrete variables {names}. {elsewhere}"
+        )
     variables = continuous_variables(model, requested)
     if len(variables) < len(model.value_vars):
         raise ValueError(f"pymc_chmc.sample needs every free variable in vars. {elsewhere}")

@@ -151,7 +151,9 @@ class ChaoticHMC(_compat.ChainAwareHMC):
 
     def _example_point(self, initial_point: Point | None) -> Point:
         point = _checks.mapping("initial_point", initial_point) or self._model.initial_point(0)
-        missing = [variable.name for variable in self._model.value_vars if variable.name not in point]
+        missing = [
+            variable.name for variable in self._model.value_vars if variable.name not in point
+        ]
         if missing:
             raise ValueError(
                 f"initial_point lacks {', '.join(missing)}. Start from model.initial_point(), or "
@@ -202,6 +204,8 @@ class ChaoticHMC(_compat.ChainAwareHMC):
     def begin_chain(self, rng: Any, tune: int | None) -> None:
         """Forget the last chain, so that chains share no tuning."""
         super().begin_chain(rng, tune)
+        if _compat.in_chain_worker():
+            _blas.one_thread.__enter__()  # for the worker's life, which is cheaper than each draw
         self._run, self._driver, self.tune = _Run(tune), None, True
 
     def reset(self, start: Any = None) -> None:

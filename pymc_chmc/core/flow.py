@@ -6,12 +6,18 @@ from pymc_chmc.core.jit import Floats, entry
 
 @entry
 def flow(
-    system: System, states: Floats, step: float, n_steps: int, coupling: float, logps: Floats
+    system: System,
+    states: Floats,
+    step: float,
+    n_steps: int,
+    coupling: float,
+    split: bool,
+    logps: Floats,
 ) -> None:
-    """Advance each state by the sampler's leapfrog, and record its last log density."""
+    """Advance each state by the sampler's integrator, and record its last log density."""
     for row in range(len(states)):
         for i in range(states.shape[2]):
             states[row, FORCE, i] = 0.0
         for index in range(n_steps + 1):
             # A first step of length zero finds the force.
-            logps[row] = advance(system, states[row], step if index else 0.0, coupling, False)
+            logps[row] = advance(system, states[row], step if index else 0.0, coupling, split)

@@ -53,7 +53,9 @@ class Metric(NamedTuple):
         if not len(self.bends):
             return 0.0
         coordinates, pivot, width = self.bends.T
-        return float(np.log(np.hypot(1.0, (position[coordinates.astype(int)] - pivot) / width)).sum())
+        return float(
+            np.log(np.hypot(1.0, (position[coordinates.astype(int)] - pivot) / width)).sum()
+        )
 
 
 def unbend(x: Floats, gradient: Floats, pivot: Floats, width: Floats) -> tuple[Floats, Floats]:

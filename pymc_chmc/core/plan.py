@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 # A tuned length varies by this share either way.
 JITTER = 0.3
-# A `long_share` of the paths are this many times longer.
-LONG_FACTOR = 3.0
 
 
 class Plan(NamedTuple):
@@ -18,7 +16,6 @@ class Plan(NamedTuple):
     exact_length: bool
     shortest: float  # of a retry's path
     explore: bool  # vary the length widely, to measure its effect
-    long_share: float
     repeats: int  # transitions a draw
     split: bool
     trial_every: int  # every so many draws use the other integrator; 0 for never

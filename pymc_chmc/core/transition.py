@@ -44,7 +44,9 @@ class Outcome(NamedTuple):
     energy: float
     energy_error: float
     acceptance: float
-    step_quality: float  # the acceptance as tuning sees it, which does not blame the step for a wall
+    step_quality: (
+        float  # the acceptance as tuning sees it, which does not blame the step for a wall
+    )
     retries: int
 
 
@@ -153,9 +155,7 @@ def transition(
         found[0, -1] = kinetic_energy(proposal[MOMENTUM], path.coupling) - energy
     if accepted and level > 0:
         _negate(proposal[MOMENTUM])
-        back, _, _, _ = _search(
-            system, path, proposal, energy, ghost, limit, level, last_call
-        )
+        back, _, _, _ = _search(system, path, proposal, energy, ghost, limit, level, last_call)
         _negate(proposal[MOMENTUM])
         accepted = back == UNSTABLE and system.link[0].calls < last_call
         acceptance = acceptance if accepted else 0.0
@@ -169,4 +169,6 @@ def transition(
     if ending == HELD and level > 0:
         quality = _RETRY_CREDIT * _acceptance(error)
     kept_energy = (energy if accepted else start_energy) + (kept[0, -1] - kept[1, -1])
-    return Outcome(accepted, diverging, ending == WALL, kept_energy, error, acceptance, quality, level)
+    return Outcome(
+        accepted, diverging, ending == WALL, kept_energy, error, acceptance, quality, level
+    )

@@ -25,7 +25,7 @@ class _Paths:
 
     def __init__(self, precision: Precision, options: Options, fewest_steps: int | None) -> None:
         self._options, self._fewest_steps = options, fewest_steps
-        self._length = unit_length(options.coupling) / math.sqrt(precision.smallest)
+        self._length = unit_length(options.coupling, precision.size) / math.sqrt(precision.smallest)
         self._updates = 0
         guess = precision.size**-0.25 / math.sqrt(precision.largest * (1 + options.coupling))
         self.step_size = options.step_size or guess
@@ -34,7 +34,9 @@ class _Paths:
         options, jitter = self._options, rng.uniform(1 - JITTER, 1 + JITTER)
         if options.n_steps:
             n_steps = int(rng.integers(self._fewest_steps or 1, options.n_steps + 1))
-            return options.step_size or jitter * min(self.step_size, self._length / n_steps), n_steps
+            return options.step_size or jitter * min(
+                self.step_size, self._length / n_steps
+            ), n_steps
         length = jitter * self._length
         if options.step_size:
             return self.step_size, min(max(1, round(length / self.step_size)), options.max_steps)
@@ -138,7 +140,9 @@ def sample_gaussian(
         except KeyboardInterrupt:
             if not records:
                 raise
-    return _result(values, records, {"sampling_time": time.perf_counter() - began, "tuning_steps": tune})
+    return _result(
+        values, records, {"sampling_time": time.perf_counter() - began, "tuning_steps": tune}
+    )
 
 
 def _result(values: Floats, records: list[dict[str, Any]], attrs: dict[str, Any]) -> Any:
@@ -150,7 +154,9 @@ def _result(values: Floats, records: list[dict[str, Any]], attrs: dict[str, Any]
             stacklevel=3,
         )
     posterior = _compat.dataset({"x": values[:, : len(records)]}, attrs=attrs)
-    return _compat.result({"posterior": posterior, "sample_stats": _compat.dataset(stats, attrs=attrs)})
+    return _compat.result(
+        {"posterior": posterior, "sample_stats": _compat.dataset(stats, attrs=attrs)}
+    )
 
 
 def _step_range(n_steps: Any) -> tuple[int | None, int | None]:

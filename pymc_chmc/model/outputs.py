@@ -50,7 +50,9 @@ class Outputs:
         plain = [pt.as_tensor(v, allow_xtensor_conversion=True) for v in recorded]
         graphs = clone_replace(plain, replacements, rebuild_strict=False)
         shapes = _shapes(graphs, position, inputs.flatten(point))
-        examples = {v.name: np.broadcast_to(0, shape) for v, shape in zip(recorded, shapes, strict=True)}
+        examples = {
+            v.name: np.broadcast_to(0, shape) for v, shape in zip(recorded, shapes, strict=True)
+        }
         self.layout = Layout(recorded, examples)
         self._program = Program(model, position, join(graphs), self.layout.size, compile_kwargs)
 

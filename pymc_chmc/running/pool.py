@@ -71,4 +71,6 @@ class Pool:
         for index, length in enumerate(self.lengths):
             if bars.visible and length:
                 stats = self.stats[index, :length]
-                bars.update(index, length, stats[-1], int(stats["diverging"][self.job.tune :].sum()))
+                bars.update(
+                    index, length, stats[-1], int(stats["diverging"][self.job.tune :].sum())
+                )

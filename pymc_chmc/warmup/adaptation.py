@@ -8,7 +8,6 @@ import numpy as np
 from pymc_chmc.core.metric import Metric, straighten
 from pymc_chmc.core.plan import Plan
 from pymc_chmc.options import Options
-from pymc_chmc.warmup import knobs as K
 from pymc_chmc.warmup import path_length, schedule, step_size
 from pymc_chmc.warmup.bend_fit import fit_bends
 from pymc_chmc.warmup.history import History
@@ -17,23 +16,27 @@ from pymc_chmc.warmup.metric_fit import fit_metric
 
 # Until this draw the chain is assumed to be on its way to the posterior's bulk.
 _APPROACH_DRAWS = 20
+_REMEMBERED_SHARE = 0.7
 _FEWEST_JUMPS = 40
+# Other lengths are tried only if the slowest parameter needs more draws than this to forget.
+_SLOW = 2.2
+_WANTED_CORRELATION_TIME = 1.3
+_MOST_REPEATS = 6
 
 
-def first_plan(options: Options, reserved: int) -> Plan:
+def first_plan(options: Options, size: int, reserved: int) -> Plan:
     """Return the plan that the options ask for, with a guess for all that they leave open."""
-    step = options.step_size or 0.0
+    step, unit = options.step_size or 0.0, path_length.unit_length(options.coupling, size)
     if options.n_steps and options.path_length:
         step = options.path_length / options.n_steps
     return Plan(
         coupling=options.coupling,
         step_size=step,
         n_steps=options.n_steps or 0,
-        length=options.path_length or path_length.unit_length(options.coupling),
+        length=options.path_length or unit,
         exact_length=options.path_length is not None,
-        shortest=path_length.unit_length(options.coupling),
+        shortest=unit,
         explore=False,
-        long_share=0.0,
         repeats=1,
         split=options.integrator == "split",
         trial_every=0,
@@ -123,7 +126,7 @@ class Adaptation:
             self._choose_length(window, metric)
         if self._settled and not was_settled:
             tuners[1] = tuners[0]
-        step_size.loosen(tuners, K.MEMORY * draw if was_settled else 0.0)
+        step_size.loosen(tuners, 0.08 * draw if was_settled else 0.0)
         return metric
 
     def finish(self, draw: int, metric: Metric, tuners: Any) -> Plan:
@@ -135,19 +138,19 @@ class Adaptation:
         return self.plan._replace(repeats=self._repeats())
 
     def _repeats(self) -> int:
-        """Return the transitions a draw, so that a slow model's draws are worth keeping."""
+        """Return the transitions a draw, so that each draw is worth what it costs to keep."""
         plan, stats = self.plan, self.history.filled()[2][-100:]
         if plan.step_size or plan.n_steps or plan.exact_length or plan.refresh < 1:
             return 1
         if len(stats) < _FEWEST_JUMPS:
             return 1
         affordable = plan.max_steps / (4 * np.median(stats["n_steps"]) + 1)
-        wanted = math.ceil(self._correlation_time / K.REPEAT_IAT)
-        return max(1, int(min(wanted, affordable, K.MAXREP)))
+        wanted = max(2, round(self._correlation_time / _WANTED_CORRELATION_TIME))
+        return max(1, int(min(wanted, affordable, _MOST_REPEATS)))
 
     def _forget_approach(self, draw: int) -> None:
         """Drop the draws that were still climbing, and note whether the climb is over."""
-        self.history.keep_last(max(6, int(K.KEEP * draw)))
+        self.history.keep_last(max(6, int(_REMEMBERED_SHARE * draw)))
         logp = self.history.filled()[2]["lp"]
         recent = logp[-max(3, len(logp) // 3) :]
         floor = recent.mean() - 3 * math.sqrt(self.size / 2) - 2
@@ -182,17 +185,20 @@ class Adaptation:
             spread = max(spread, 1.0)
         if not 0 < spread < math.inf:
             return
-        length = spread * path_length.unit_length(self.plan.coupling)
-        recent = slice(-max(window, int(K.RECENT * len(stats))), None)
+        unit = path_length.unit_length(self.plan.coupling, self.size)
+        length = guess = spread * unit
+        recent = slice(-max(window, int(0.8 * len(stats))), None)
         lengths = stats["path_length"][recent]
         if len(lengths) >= _FEWEST_JUMPS and not self.plan.n_steps:
-            jumps = path_length.Jumps(straighten(metric.bends, positions, gradients)[0][recent], lengths)
+            jumps = path_length.Jumps(
+                straighten(metric.bends, positions, gradients)[0][recent], lengths
+            )
             if self._explored >= _FEWEST_JUMPS:
-                length = jumps.best_length(length)
+                length = max(jumps.best_length(guess), min(guess, unit))
             time = jumps.correlation_times(np.array([length]))[0]
-            self._exploring = self._exploring or time > K.EXPLORE
+            self._exploring = time > _SLOW or length > 1.3 * guess
             self._correlation_time = time
-        self.plan = self.plan._replace(length=length, long_share=K.LONG)
+        self.plan = self.plan._replace(length=length)
 
     def _choose_integrator(self, window: int, metric: Metric) -> None:
         if self._choosing and self._settled:

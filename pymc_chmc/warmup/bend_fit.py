@@ -4,16 +4,21 @@ import numpy as np
 
 from pymc_chmc.core.jit import Floats
 from pymc_chmc.core.metric import NO_BENDS, Metric, unbend
-from pymc_chmc.warmup import knobs as K
 
 # Pivots and widths to try, in robust standard deviations from the median.
 _CANDIDATES = np.array(
     [(0.0, width) for width in (0.4, 0.8, 1.5, 3.0)]
-    + [(side * pivot, width) for side in (-1, 1) for pivot, width in ((1, 1.5), (2, 1.5), (3.5, 1.5), (6, 2))]
+    + [
+        (side * pivot, width)
+        for side in (-1, 1)
+        for pivot, width in ((1, 1.5), (2, 1.5), (3.5, 1.5), (6, 2))
+    ]
 )
 _FEWEST_DRAWS = 100
 _MOST_DRAWS = 300
 _MOST_BENDS = 64
+_LEAST_ODDNESS = 0.15
+_LEAST_GAIN = 0.06
 
 
 def fit_bends(positions: Floats, gradients: Floats, metric: Metric) -> Floats:
@@ -52,7 +57,7 @@ def fit_bends(positions: Floats, gradients: Floats, metric: Metric) -> Floats:
         + 2 * moved * pushed
     ).mean(axis=1)
     best = np.nan_to_num(change, nan=np.inf).argmin(axis=0), np.arange(len(chosen))
-    return np.column_stack([chosen, pivots[best], widths[best]])[change[best] < -K.BEND]
+    return np.column_stack([chosen, pivots[best], widths[best]])[change[best] < -_LEAST_GAIN]
 
 
 def _least_gaussian(positions: Floats) -> Floats:
@@ -64,4 +69,4 @@ def _least_gaussian(positions: Floats) -> Floats:
     kurtosis = np.einsum("ij,ij->j", squares, squares) / (len(centred) * variance**2) - 3
     oddness = np.nan_to_num(skewness**2 + np.maximum(kurtosis, 0.0) ** 2 / 4)
     ranked = np.argsort(-oddness)[:_MOST_BENDS]
-    return ranked[oddness[ranked] > K.ODD]
+    return ranked[oddness[ranked] > _LEAST_ODDNESS]

@@ -4,9 +4,14 @@ import numpy as np
 
 from pymc_chmc.core.jit import Floats
 from pymc_chmc.core.metric import Metric
-from pymc_chmc.warmup import knobs as K
 
 _SCALE_RANGE = (1e-100, 1e100)
+_MAX_RANK = 128  # for "low_rank", and for "auto" with more dimensions than twice the draws
+_LEAST_LOG_STRETCH = 0.03
+# With more noise than this, some draws find the directions and the rest must confirm them.
+_TRUSTED_NOISE = 0.015
+_FINDING_SHARE = 0.7
+_STANDARD_ERRORS = 3.0
 
 
 def initial_metric(position: Floats, gradient: Floats) -> Metric:
@@ -59,11 +64,11 @@ def _fit_directions(draws: Floats, forces: Floats, kind: str, cost: float) -> tu
     if count < 10:
         return np.zeros((0, size)), np.zeros(0)
     noise = _non_gaussian_share(draws, forces)
-    if noise * size / count < K.TRUST and count > size + 2:
+    if noise * size / count < _TRUSTED_NOISE and count > size + 2:
         directions, log_stretch = _solve(draws, forces, noise)
     else:
         # Directions found in noise look stretched only to the draws that found them.
-        cut = int(K.TRAIN * count)
+        cut = int(_FINDING_SHARE * count)
         directions, log_stretch = _solve(draws[:cut], forces[:cut], noise)
         log_stretch = _confirm(log_stretch, draws[cut:] @ directions.T, forces[cut:] @ directions.T)
     if not np.isfinite(log_stretch).all():
@@ -98,9 +103,10 @@ def _solve(draws: Floats, forces: Floats, noise: float) -> tuple[Floats, Floats]
         reduced = gram @ basis
     x, g = (draws, forces) if basis is None else (reduced[:count], reduced[count:])
     x, g = x - x.mean(axis=0), g - g.mean(axis=0)
-    ridge = K.RIDGE * noise * size / count
     draw_covariance, force_covariance = x.T @ x / count, g.T @ g / count
-    ridge = (ridge if count < K.RN * size else 0.0) + 1e-12 * np.trace(draw_covariance + force_covariance)
+    # Shrinking toward the diagonal fit matters only where draws are scarce.
+    ridge = noise * size / count if count < 4 * size else 0.0
+    ridge += 1e-12 * np.trace(draw_covariance + force_covariance)
     identity = ridge * np.eye(x.shape[1])
     factor = np.linalg.cholesky(force_covariance + identity)
     values, vectors = np.linalg.eigh(factor.T @ (draw_covariance + identity) @ factor)
@@ -109,7 +115,7 @@ def _solve(draws: Floats, forces: Floats, noise: float) -> tuple[Floats, Floats]
     log_stretch = 0.5 * np.log(np.abs(variances))
     if basis is None:
         return vectors.T, log_stretch
-    strongest = np.argsort(-np.abs(log_stretch))[: K.MAX_RANK]
+    strongest = np.argsort(-np.abs(log_stretch))[:_MAX_RANK]
     weights = (basis @ vectors[:, strongest]).T
     directions = weights[:, :count] @ draws + weights[:, count:] @ forces
     # The kernel relies on orthonormal directions, and the inner products lost digits.
@@ -123,7 +129,7 @@ def _confirm(log_stretch: Floats, draws: Floats, forces: Floats) -> Floats:
     held_out = 0.25 * np.log(draw_power / force_power)
     explained = np.square((draws * forces).mean(axis=0)) / (draw_power * force_power)
     error = 0.5 * np.sqrt(np.abs(1 - explained) / len(draws))
-    supported = (held_out * log_stretch > 0) & (np.abs(held_out) > K.SIGMAS * error)
+    supported = (held_out * log_stretch > 0) & (np.abs(held_out) > _STANDARD_ERRORS * error)
     return np.where(supported, held_out, 0.0)
 
 
@@ -131,9 +137,9 @@ def _rank(strengths: Floats, size: int, kind: str, cost: float) -> int:
     """Choose how many of the directions, strongest first, repay their arithmetic."""
     if kind == "dense":
         return len(strengths)
-    useful = int((strengths > K.MINSTRETCH).sum())
+    useful = int((strengths > _LEAST_LOG_STRETCH).sum())
     if kind == "low_rank":
-        return min(max(useful, 1), size - 1, K.MAX_RANK)
+        return min(max(useful, 1), size - 1, _MAX_RANK)
     # What is left unstretched lengthens the path, and adds to the energy error.
     left = np.append(strengths, strengths[-1])
     energy_error = np.cumsum(np.square(left)[::-1])[::-1]

@@ -6,17 +6,22 @@ from typing import Any
 import numpy as np
 
 from pymc_chmc.core.jit import Floats
-from pymc_chmc.warmup import knobs as K
 
 _WATCHED = 32
+_BANDWIDTH = 0.3  # in the logarithm of the length
+_COST_POWER = 0.85  # below 1, because a draw costs more than its gradients
+_QUARTER_PERIOD = 1.55
 
 
-def unit_length(coupling: float) -> float:
+def unit_length(coupling: float, size: int) -> float:
     """Return the time that decorrelates a unit Gaussian's draws and their squares.
 
     That is a quarter period. Twice as long would mirror the draws and leave the squares alone.
     """
-    return 1.5 * (1 + 1.9 * coupling) ** -0.25 * K.LENGTH / 1.15
+    paired = _QUARTER_PERIOD * (1 + coupling) ** -0.2  # measured: the quartic term speeds pairs up
+    if size == 1:
+        return _QUARTER_PERIOD
+    return paired * (_QUARTER_PERIOD / paired) ** 0.4 if size % 2 else paired
 
 
 def widest_spread(draws: Floats, forces: Floats) -> float:
@@ -66,9 +71,9 @@ class Jumps:
         if not self._jumps.size:
             return np.ones(len(lengths))
         offsets = self._log_lengths - np.log(lengths)[:, None]
-        weights = np.exp(-0.5 * np.square(offsets / K.BW))
-        # Nearby lengths stand in for this one, as if jumps grew in proportion.
-        jumps = weights @ self._jumps / (weights * np.exp(K.SLOPE*offsets)).sum(axis=1, keepdims=True)
+        weights = np.exp(-0.5 * np.square(offsets / _BANDWIDTH))
+        # Nearby lengths stand in for this one, with jumps that grow a little slower than they do.
+        jumps = weights @ self._jumps / (weights * np.exp(0.7 * offsets)).sum(axis=1, keepdims=True)
         times = 2 / np.clip(jumps, 1e-4, 1.0) - 1  # antithetic draws earn nothing extra
         # A soft maximum, since the largest of many noisy estimates is mostly noise.
         return (times**4).sum(axis=1) / (times**3).sum(axis=1)
@@ -77,9 +82,11 @@ class Jumps:
         """Return the length with the most independent draws a gradient, leaning to `guess`."""
         low, high = np.quantile(self._log_lengths, [0.1, 0.9])
         candidates = np.linspace(low, high, 9)
-        cost = np.log(self.correlation_times(np.exp(candidates))) + K.COSTP * candidates
+        cost = np.log(self.correlation_times(np.exp(candidates))) + _COST_POWER * candidates
         distance = candidates - math.log(guess)
-        return math.exp(candidates[np.argmin(cost + np.where(distance < 0, K.PL, K.PH) * distance**2)])
+        # A path that is too short loses more than one that is too long.
+        cost += np.where(distance < 0, 1.0, 0.15) * distance**2
+        return math.exp(candidates[np.argmin(cost)])
 
 
 def _slowest(positions: Floats) -> Any:

@@ -1,10 +1,9 @@
 """When warm-up refits. Windows start short and grow, so it can be cut off at any draw."""
 
-from pymc_chmc.warmup import knobs as K
 # PyMC 5 does not say how long warm-up is; this is its default.
 ASSUMED_TUNE = 1000
 _LAST_FIT_SHARE = 0.8
-_GROWTH = 1.45
+_GROWTH = 1.65
 _SHORTEST_WINDOW = 6
 
 
@@ -14,5 +13,5 @@ def refit_draws(tune: int) -> list[int]:
     draw = int(_LAST_FIT_SHARE * tune)
     while draw >= _SHORTEST_WINDOW:
         draws.append(draw)
-        draw = min(int(draw / K.GROWTH), draw - _SHORTEST_WINDOW)
+        draw = min(int(draw / _GROWTH), draw - _SHORTEST_WINDOW)
     return draws[::-1]

@@ -1,0 +1,48 @@
+"""Run a task in a virtual environment that this script sets up: quickstart, test, lint, benchmark.
+
+Further arguments go to the task. Each Python version gets its own environment.
+"""
+
+import hashlib
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent
+TASKS = {
+    "quickstart": ("plot", [["examples/quickstart.py"]]),
+    "test": ("test", [["-m", "pytest", "-n", "2"]]),
+    "lint": (
+        "lint",
+        [["-m", "ruff", "check"], ["-m", "ruff", "format", "--check"], ["-m", "mypy"]],
+    ),
+    "benchmark": ("benchmark", [["-m", "benchmarks"]]),
+}
+
+
+def environment(extra: str) -> Path:
+    """Return the Python of an environment that holds the package and this extra."""
+    home = ROOT / f".venv-{sys.version_info.major}.{sys.version_info.minor}"
+    python = home / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+    requirements = hashlib.sha256((ROOT / "pyproject.toml").read_bytes()).hexdigest()[:12]
+    installed = home / f"installed-{extra}-{requirements}"
+    if not installed.exists():
+        print(f"Installing pymc_chmc[{extra}] into {home.name} ...", flush=True)
+        venv.create(home, with_pip=True, symlinks=os.name != "nt")
+        subprocess.run([python, "-m", "pip", "install", "-q", "-e", f"{ROOT}[{extra}]"], check=True)
+        installed.touch()
+    return python
+
+
+def main() -> int:
+    if len(sys.argv) < 2 or sys.argv[1] not in TASKS:
+        sys.exit(f"usage: python3 tasks.py {{{','.join(TASKS)}}} [arguments]")
+    extra, commands = TASKS[sys.argv[1]]
+    python = environment(extra)
+    return max(subprocess.call([python, *command, *sys.argv[2:]], cwd=ROOT) for command in commands)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,184 @@
+"""Small models with known answers, and checks whose tolerance is the Monte Carlo error."""
+
+import functools
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from scipy import stats
+
+from pymc_chmc import ChaoticHMC
+from pymc_chmc.chain import Chain, Driver
+from pymc_chmc.kernel import STATS
+from pymc_chmc.model.density import Density
+from pymc_chmc.options import Options
+
+MAX_Z = 4.5
+QUIET = {"progressbar": False, "compute_convergence_checks": False}
+PROBABILITIES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+
+
+def assert_mean(draws, expected):
+    """`draws` has shape (chain, draw)."""
+    draws = np.asarray(draws, dtype=float)
+    error = float(np.squeeze(az.mcse(draws, method="mean")))
+    assert abs(draws.mean() - expected) < MAX_Z * error, (draws.mean(), expected, error)
+
+
+def assert_quantiles(draws, quantile, probabilities=PROBABILITIES, min_ess=100):
+    """Check the share of `draws` below each true quantile. A stuck chain cannot pass."""
+    for p in probabilities:
+        below = (np.asarray(draws) < quantile(p)).astype(float)
+        assert 0 < below.mean() < 1, p
+        ess = float(np.squeeze(az.ess(below, method="mean")))
+        assert ess > min_ess, (p, ess)
+        assert abs(below.mean() - p) < MAX_Z * np.sqrt(p * (1 - p) / ess), (p, below.mean(), ess)
+
+
+def assert_normal(draws, mean=0.0, sd=1.0):
+    assert_quantiles(draws, stats.norm(mean, sd).ppf, (0.05, 0.5, 0.95))
+
+
+def run_step(model, draws=500, tune=300, step=None, **options):
+    settings = {"chains": 2, "cores": 1, "random_seed": 1, **QUIET, **options}
+    with model:
+        return pm.sample(draws, tune=tune, step=step or ChaoticHMC(), **settings)
+
+
+@functools.cache
+def compiled(build):
+    model = build()
+    point = model.initial_point(0)
+    density = Density(model, model.value_vars, point, {})
+    return density, density.layout.flatten(point)
+
+
+def advance(driver, count):
+    positions, records = np.empty((count, driver.target.size)), np.zeros(count, STATS)
+    done = 0
+    while done < count:
+        done += driver.advance(positions[done:], records[done:])
+    return positions, records
+
+
+def warmed_up(build, seed, tune=1000, start=None, **options):
+    """Return a driver past warm-up. This skips PyMC's loop, which makes long runs cheap."""
+    density, initial = compiled(build)
+    options = Options(**options)
+    chain = Chain(options, density.size, options.fixed_metric(density.size))
+    driver = Driver(chain, density, np.random.default_rng(seed))
+    driver.start(
+        initial if start is None else np.asarray(start, float), warm_up=tune > 0, tune=tune
+    )
+    advance(driver, tune)
+    driver.end_warm_up()
+    return driver
+
+
+def run_kernel(build, draws=1000, chains=4, seed=0, **options):
+    """Return unconstrained positions (chain, draw, D) and statistics (chain, draw)."""
+    runs = [advance(warmed_up(build, [seed, chain], **options), draws) for chain in range(chains)]
+    return tuple(np.array(part) for part in zip(*runs, strict=True))
+
+
+@functools.cache
+def normal(size):
+    def build():
+        with pm.Model() as model:
+            pm.Normal("x", shape=size)
+        return model
+
+    return build
+
+
+def gaussian(precision):
+    with pm.Model() as model:
+        x = pm.Flat("x", shape=len(precision))
+        pm.Potential("energy", -0.5 * x @ (precision @ x))
+    return model
+
+
+def awkward():
+    """Skewed, heavy-tailed, bounded, curved and correlated coordinates, seven in all."""
+    with pm.Model() as model:
+        pm.Gamma("skewed", 1.5, 1)
+        pm.StudentT("heavy", nu=3)
+        pm.Beta("bounded", 0.7, 2)
+        across = pm.Normal("across")
+        pm.Normal("curved", 0.5 * across**2, 0.7)
+        first = pm.Normal("first", 3, 10)
+        pm.Normal("second", first, 1)
+    return model
+
+
+def awkward_uniforms(x):
+    """Map `awkward`'s unconstrained positions to seven independent uniforms."""
+    skewed, heavy, bounded, across, curved, first, second = np.moveaxis(x, -1, 0)
+    normals = [across, (curved - 0.5 * across**2) / 0.7, (first - 3) / 10, second - first]
+    return [
+        stats.gamma(1.5).cdf(np.exp(skewed)),
+        stats.t(3).cdf(heavy),
+        stats.beta(0.7, 2).cdf(stats.logistic.cdf(bounded)),
+        *stats.norm.cdf(normals),
+    ]
+
+
+def awkward_draws(rng, count):
+    across, first = rng.normal(size=count), rng.normal(3, 10, count)
+    return np.column_stack(
+        [
+            np.log(rng.gamma(1.5, size=count)),
+            rng.standard_t(3, count),
+            stats.logistic.ppf(rng.beta(0.7, 2, count)),
+            across,
+            rng.normal(0.5 * across**2, 0.7),
+            first,
+            rng.normal(first),
+        ]
+    )
+
+
+def funnel():
+    with pm.Model() as model:
+        log_variance = pm.Normal("log_variance", 0, 3)
+        pm.Normal("x", 0, pt.exp(log_variance / 2), shape=9)
+    return model
+
+
+def two_variables():
+    with pm.Model() as model:
+        pm.Normal("a", 5, 0.1, shape=2)
+        pm.HalfNormal("b", 10)
+    return model
+
+
+class NoGradientOp(Op):
+    """The identity, in Python. It calls `watch` with each value."""
+
+    def __init__(self, watch=None):
+        self.watch = watch
+
+    def make_node(self, x):
+        x = pt.as_tensor(x)
+        return Apply(self, [x], [x.type()])
+
+    def perform(self, node, inputs, outputs):
+        if self.watch:
+            self.watch(inputs[0])
+        outputs[0][0] = np.array(inputs[0])
+
+
+class PythonOp(NoGradientOp):
+    def grad(self, inputs, output_gradients):
+        return list(output_gradients)
+
+
+def watched(watch):
+    """A standard normal in two dimensions whose every evaluation calls `watch`."""
+    with pm.Model() as model:
+        x = pm.Flat("x", shape=2)
+        pm.Potential("energy", -0.5 * (PythonOp(watch)(x) ** 2).sum())
+    return model
