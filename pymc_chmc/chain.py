@@ -12,11 +12,12 @@ from pymc_chmc.core.native import Stream
 from pymc_chmc.core.port import Port, VectorFunction
 from pymc_chmc.options import Options
 from pymc_chmc.warmup.adaptation import Adaptation, first_plan
-from pymc_chmc.warmup.metric_fit import initial_metric
+from pymc_chmc.warmup.approach import approach
 from pymc_chmc.warmup.step_size import new_tuners
 
 # NUTS's jitter eleven times, then ever smaller, then none.
 _JITTERS = (1.0,) * 11 + tuple(0.3**power for power in range(1, 15)) + (0.0,)
+_APPROACH_CALLS = 400
 
 
 class Target(VectorFunction, Protocol):
@@ -57,9 +58,9 @@ class Chain:
         return self.points[0, 0, :-1]
 
     @property
-    def gradient(self) -> Floats:
-        """The gradient at the current position, as a view."""
-        return self.points[0, 1, :-1]
+    def output(self) -> Floats:
+        """The gradient at the current position followed by the log density, as a view."""
+        return self.points[0, 1]
 
 
 class Driver:
@@ -90,9 +91,8 @@ class Driver:
                 break
         else:
             raise self.target.bad_start(position)
-        if warm_up and options.scaling is None:
-            chain.metric = initial_metric(chain.position, chain.gradient)
         if warm_up:
+            self._approach()
             chain.adaptation = Adaptation(
                 options, chain.plan, position.size, tune, self.target.cost(), kernel.STATS
             )
@@ -109,7 +109,7 @@ class Driver:
     def is_current(self) -> bool:
         """Say whether the remembered gradient still belongs to this density."""
         output = self.port.map(self.chain.position[None])[0]
-        return np.array_equal(output, self.chain.points[0, 1])
+        return np.array_equal(output, self.chain.output)
 
     def end_warm_up(self) -> None:
         """Fix the kernel."""
@@ -149,16 +149,30 @@ class Driver:
         self.chain.unbilled = 0
         return count
 
+    def _evaluate(self, position: Floats) -> Floats:
+        if not np.isfinite(position).all():
+            return np.full(position.size + 1, np.nan)
+        self.chain.unbilled += 1
+        return self.port.map(position[None])[0]
+
     def _place(self, position: Floats) -> bool:
         """Evaluate the density at `position`, and keep it if all is finite."""
-        if not np.isfinite(position).all():
-            return False
-        output = self.port.map(position[None])[0]
-        self.chain.unbilled += 1
+        output = self._evaluate(position)
         if not np.isfinite(output).all():
             return False
-        self.chain.position[:], self.chain.points[0, 1] = position, output
+        self.chain.position[:], self.chain.output[:] = position, output
         return True
+
+    def _approach(self) -> None:
+        chain = self.chain
+        # Where the user has fixed the steps, the chain moves by those steps alone.
+        max_calls = min(_APPROACH_CALLS, chain.plan.max_steps // 2) if chain.plan.retry else 0
+        with np.errstate(all="ignore"):
+            chain.position[:], chain.output[:], scale = approach(
+                self._evaluate, chain.position.copy(), chain.output.copy(), max_calls
+            )
+        if chain.options.scaling is None:
+            chain.metric = Metric.diagonal(chain.position, scale)
 
     def _bind_metric(self) -> None:
         port = self.port
@@ -167,5 +181,5 @@ class Driver:
     def _whiten(self) -> None:
         chain = self.chain
         state, metric = chain.states[0], chain.metric
-        state[WHITENED], state[FORCE] = metric.whiten(chain.position, chain.gradient)
-        chain.points[0, 0, -1] = chain.points[0, 1, -1] + metric.log_jacobian(chain.position)
+        state[WHITENED], state[FORCE] = metric.whiten(chain.position, chain.output[:-1])
+        chain.points[0, 0, -1] = chain.output[-1] + metric.log_jacobian(chain.position)

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_chmc.core.integrators import MOMENTUM, System
 from pymc_chmc.core.jit import Floats, entry, inner
 from pymc_chmc.core.kinetic import draw_momentum
-from pymc_chmc.core.native import Stream, uniform
+from pymc_chmc.core.native import Stream, seal, uniform
 from pymc_chmc.core.plan import JITTER, Plan
 from pymc_chmc.core.port import copy
 from pymc_chmc.core.transition import Path, transition
@@ -81,6 +81,7 @@ def _run(
 
     `unbilled` gradients were spent on the starting point, and count toward the first draw.
     """
+    seal()
     link, kept, found = system.link[0], points[0], points[1]
     for row in range(len(stats)):
         record = stats[row]
@@ -120,8 +121,8 @@ def _run(
             )
             outcome = transition(system, path, states, kept, found, stream)
             if plan.adapt:
-                miss = outcome.step_quality - plan.target_accept
-                update(tuner, miss, outcome.hit_wall, (1.0 + JITTER) * plan.length)
+                largest = (1.0 + JITTER) * plan.length
+                update(tuner, outcome.step_quality, plan.target_accept, outcome.hit_wall, largest)
             record.energy, record.energy_error = outcome.energy, outcome.energy_error
             record.acceptance_rate += outcome.acceptance / plan.repeats
             record.diverging |= outcome.diverging

@@ -82,7 +82,7 @@ def test_refresh_zero_warns():
 
 
 def test_a_dense_metric_states_its_limit():
-    with normal(6000)(), pytest.raises(ValueError, match=r"limited to 5000 .* 'low_rank'"):
+    with normal(6000)(), pytest.raises(ValueError, match=r"limited to 5000 .*'low_rank'"):
         ChaoticHMC(metric="dense")
 
 

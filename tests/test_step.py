@@ -134,7 +134,8 @@ def test_jitter_spreads_the_starts_only_in_warm_up(jitter, tune, spread):
     assert 0.1 < distance < 1 if spread else distance < 1e-6
 
 
-def test_divergences_and_the_progress_bar_are_reported(caplog, capsys):
+def test_divergences_and_the_progress_bar_are_reported(caplog, capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "200")
     idata = run_step(hard.wall(), progressbar=True, compute_convergence_checks=True)
     count = int(idata.sample_stats["diverging"].sum())
     assert f"There were {count} divergences after tuning" in caplog.text

@@ -75,6 +75,31 @@ def call_python(_typing: Any, identity: Any) -> Any:
 
 
 @intrinsic
+def seal(_typing: Any) -> Any:
+    """Make the calling function use its own copies of the functions that it calls.
+
+    Freshly compiled, it would otherwise link to earlier copies, which were optimised differently
+    and round differently: one seed would give other draws with a cold cache than with a warm one.
+    """
+
+    def generate(context: Any, _builder: Any, _signature: Any, _arguments: Any) -> Any:
+        library = context.active_code_library
+        optimise = getattr(library, "_optimize_final_module", None)
+
+        def optimise_and_seal() -> None:
+            optimise()  # type: ignore[misc]
+            for function in library._final_module.functions:
+                if function.linkage.name == "linkonce_odr" and function.name.startswith("_ZN"):
+                    function.linkage = "internal"
+
+        if optimise is not None:
+            library._optimize_final_module = optimise_and_seal
+        return context.get_dummy_value()
+
+    return types.none(), generate
+
+
+@intrinsic
 def as_pointer(_typing: Any, address: Any) -> Any:
     """Turn an address into a pointer that `numba.carray` accepts."""
 

@@ -49,11 +49,13 @@ class _Poll:
         if self.stop is not None and self.stop.is_set():
             raise StoppedError
         now = time.monotonic()
+        self.link["pause"] = now > self.deadline
+        if self.link["countdown"][0] >= 0:
+            return
         growth = min(_POLL_SECONDS / max(now - self._last, 1e-9), 16.0)
         self._interval = max(1, int(self._interval * growth))
         self._last = now
         self.link["countdown"] = self._interval
-        self.link["pause"] = now > self.deadline
 
 
 class Port:
@@ -85,7 +87,7 @@ def call(link: Any) -> None:
     """Fill the port's target from its source."""
     link.calls += 1
     link.countdown -= 1
-    if link.countdown < 0:
+    if link.countdown < 0 or link.function == 0:
         call_python(link.poll)
     # A C function cannot raise, so Python repeats a failed call to learn what went wrong.
     if link.function == 0 or call_native(link.function, link.source, link.target, link.table):

@@ -97,7 +97,7 @@ def _search(
         kinetic = kinetic_energy(start[MOMENTUM], path.coupling)
         for _ in range(n_steps):
             if link.calls >= last_call:
-                return UNSTABLE, tries, math.nan, first_energy
+                return UNSTABLE, level, math.nan, first_energy
             logp = advance(system, end, step, path.coupling, path.split)
             before, kinetic = kinetic, kinetic_energy(end[MOMENTUM], path.coupling)
             if math.isnan(logp) and kinetic < 10.0 * before + 50.0:
@@ -113,7 +113,7 @@ def _search(
         if ending != UNSTABLE:
             return ending, level, energy, first_energy
         previous_jump = jump
-    return UNSTABLE, tries, energy, first_energy
+    return UNSTABLE, tries - 1, energy, first_energy
 
 
 @inner

@@ -13,12 +13,13 @@ from pytensor.tensor import TensorType
 
 from pymc_chmc import _compat
 from pymc_chmc.core.jit import Floats
-from pymc_chmc.core.native import as_pointer
+from pymc_chmc.core.native import as_pointer, seal
 
 _log = logging.getLogger("pymc_chmc")
 
 _WRAPPER = """
 def wrapper(source_pointer, target_pointer, table_pointer):
+    seal()
     table = carray(table_pointer, {table_size})
     source = carray(source_pointer, {size})
     target = carray(target_pointer, {output_size})
@@ -113,7 +114,7 @@ class Program:
         key = _compat.numba_cache_key(graph)
         if key is not None:
             key = hashlib.sha256(f"{key}{source}{pytensor.__version__}".encode()).hexdigest()
-        names = {"graph": graph, "carray": numba.carray, "as_pointer": as_pointer, "np": np}
+        names = {"graph": graph, "carray": numba.carray, "as_pointer": as_pointer, "np": np, "seal": seal}
         wrapper = _compat.compile_source(source, "wrapper", {"__name__": __name__, **names}, key)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", numba.NumbaWarning)  # huge constants are not cached

@@ -73,7 +73,7 @@ def run_segment(
                 until = min(rows, job.tune - first) if chain.draw < job.tune else rows
                 done += driver.advance(positions[done:until], stats[done:until])
         except StoppedError:
-            pass  # the finished draws are still good
+            done = np.count_nonzero(stats["n_trajectories"])  # written when a draw is finished
         values = job.outputs(positions[max(0, job.first_kept - first) : done])
     return Segment(walker, stats[:done], values)
 

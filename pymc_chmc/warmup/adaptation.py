@@ -139,13 +139,15 @@ class Adaptation:
 
     def _repeats(self) -> int:
         """Return the transitions a draw, so that each draw is worth what it costs to keep."""
-        plan, stats = self.plan, self.history.filled()[2][-100:]
+        plan, stats = self.plan, self.history.filled()[2][-200:]
         if plan.step_size or plan.n_steps or plan.exact_length or plan.refresh < 1:
             return 1
         if len(stats) < _FEWEST_JUMPS:
             return 1
         affordable = plan.max_steps / (4 * np.median(stats["n_steps"]) + 1)
-        wanted = max(2, round(self._correlation_time / _WANTED_CORRELATION_TIME))
+        # Retries betray sticky tails, which the mean jump does not show.
+        fewest = 3 if (stats["retries"] > 0).mean() > 0.04 else 2
+        wanted = max(fewest, round(self._correlation_time / _WANTED_CORRELATION_TIME))
         return max(1, int(min(wanted, affordable, _MOST_REPEATS)))
 
     def _forget_approach(self, draw: int) -> None:
@@ -153,11 +155,12 @@ class Adaptation:
         self.history.keep_last(max(6, int(_REMEMBERED_SHARE * draw)))
         logp = self.history.filled()[2]["lp"]
         recent = logp[-max(3, len(logp) // 3) :]
-        floor = recent.mean() - 3 * math.sqrt(self.size / 2) - 2
-        arrived = min(int(np.argmax(logp >= min(floor, recent.min()))), len(logp) // 2)
+        wander = 3 * math.sqrt(self.size / 2) + 2  # three standard deviations for a Gaussian
+        floor = min(recent.mean() - wander, recent.min())
+        arrived = min(int(np.argmax(logp >= floor)), len(logp) // 2)
         self.history.keep_last(max(6, len(logp) - arrived))
-        steady = logp[-min(len(logp), 10)] >= floor - 3 * math.sqrt(self.size / 2)
-        self._settled |= (draw >= _APPROACH_DRAWS and bool(steady)) or 3 * draw > self._horizon
+        steady = bool(logp[-1] - logp[-10:].min() < 2 * wander)
+        self._settled |= (draw >= _APPROACH_DRAWS and steady) or 4 * draw > self._horizon
 
     def _fit(self, metric: Metric) -> Metric:
         positions, gradients, _ = self.history.filled()
@@ -182,7 +185,7 @@ class Adaptation:
         forces -= forces.mean(axis=0)
         spread = path_length.widest_spread(draws, forces)
         if self.options.scaling is None:
-            spread = max(spread, 1.0)
+            spread = min(max(spread, 1.0), 4 * self.plan.length)
         if not 0 < spread < math.inf:
             return
         unit = path_length.unit_length(self.plan.coupling, self.size)

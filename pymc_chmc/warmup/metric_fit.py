@@ -14,11 +14,6 @@ _FINDING_SHARE = 0.7
 _STANDARD_ERRORS = 3.0
 
 
-def initial_metric(position: Floats, gradient: Floats) -> Metric:
-    """Guess scales from one gradient: exact for a Gaussian whose mode is one unit away."""
-    return Metric.diagonal(position, np.maximum(np.abs(gradient), 1.0) ** -0.5)
-
-
 def fit_metric(
     positions: Floats, gradients: Floats, previous: Floats, kind: str, settled: bool, cost: float
 ) -> Metric:
@@ -28,13 +23,15 @@ def fit_metric(
     """
     centre, mean_gradient = positions.mean(axis=0), gradients.mean(axis=0)
     draws, forces = positions - centre, gradients - mean_gradient
-    scale = _fit_scale(draws, forces, previous, settled)
+    # How far beyond what the draws have seen the gradients may extrapolate.
+    leeway = 4.0 if settled else 100.0
+    scale = _fit_scale(draws, forces, previous, leeway)
     metric = Metric.diagonal(centre, scale)
-    if kind != "diag" and scale.size > 1:
+    if kind != "diag" and scale.size > 1 and np.ptp(positions[:, 0]) > 0:
         draws /= scale
         forces *= scale
         try:
-            directions, log_stretch = _fit_directions(draws, forces, kind, cost)
+            directions, log_stretch = _fit_directions(draws, forces, kind, cost, leeway)
             metric = Metric(centre, scale, np.ascontiguousarray(directions), np.exp(log_stretch))
         except np.linalg.LinAlgError:
             pass  # the diagonal fit stands
@@ -49,17 +46,17 @@ def _spread(centred: Floats) -> Floats:
     return np.sqrt(np.einsum("ij,ij->j", centred, centred) / len(centred)) * varies
 
 
-def _fit_scale(draws: Floats, forces: Floats, previous: Floats, settled: bool) -> Floats:
+def _fit_scale(draws: Floats, forces: Floats, previous: Floats, leeway: float) -> Floats:
     draw_spread, force_spread = _spread(draws), _spread(forces)
     if not draw_spread.any():
         return np.maximum(previous * 0.1, _SCALE_RANGE[0])
     # Where the gradient is constant, only the draws say how wide the density is.
     scale = np.where(force_spread > 0, np.sqrt(draw_spread / force_spread), 2 * draw_spread)
-    scale = np.minimum(scale, draw_spread * (4 if settled else 100))
+    scale = np.minimum(scale, draw_spread * leeway)
     return np.where((scale > _SCALE_RANGE[0]) & (scale < _SCALE_RANGE[1]), scale, previous)
 
 
-def _fit_directions(draws: Floats, forces: Floats, kind: str, cost: float) -> tuple[Floats, Floats]:
+def _fit_directions(draws: Floats, forces: Floats, kind: str, cost: float, leeway: float) -> tuple[Floats, Floats]:
     count, size = draws.shape
     if count < 10:
         return np.zeros((0, size)), np.zeros(0)
@@ -71,6 +68,10 @@ def _fit_directions(draws: Floats, forces: Floats, kind: str, cost: float) -> tu
         cut = int(_FINDING_SHARE * count)
         directions, log_stretch = _solve(draws[:cut], forces[:cut], noise)
         log_stretch = _confirm(log_stretch, draws[cut:] @ directions.T, forces[cut:] @ directions.T)
+    # A direction in which the gradient or the draws never varied would get any stretch at all.
+    widest = np.log(np.maximum(leeway * _spread(draws @ directions.T), 1.0))
+    narrowest = -np.log(np.maximum(leeway * _spread(forces @ directions.T), 1.0))
+    log_stretch = np.clip(log_stretch, narrowest, widest)
     if not np.isfinite(log_stretch).all():
         raise np.linalg.LinAlgError
     order = np.argsort(-np.abs(log_stretch))

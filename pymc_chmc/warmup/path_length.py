@@ -47,9 +47,9 @@ def _principal_direction(draws: Floats) -> Floats:
 def _variances(draws: Floats, forces: Floats) -> Floats:
     """Estimate each column's variance, with `E[z·force] = -1` as a control variate."""
     variance = np.einsum("ij,ij->j", draws, draws) / len(draws)
-    virial = np.maximum(-np.einsum("ij,ij->j", draws, forces) / len(draws), 1e-300)
+    virial = -np.einsum("ij,ij->j", draws, forces) / len(draws)
     explained = virial**2 / (variance * np.einsum("ij,ij->j", forces, forces) / len(draws))
-    estimate = variance / virial ** np.where(explained <= 1 + 1e-9, explained, 0.0)
+    estimate = variance / virial ** np.where((virial > 0) & (explained < 1.01), explained, 0.0)
     return np.where(np.isfinite(estimate), estimate, 0.0)
 
 
