@@ -148,7 +148,7 @@ def trace_trajectory(
             logps[index] = dynamics.advance(state, min(index, 1))[0]
             positions[index], momenta[index] = dynamics.port.source, state[0, MOMENTUM]
     return Trajectory(
-        time=dynamics.step * np.arange(len(logps)),
+        time=dynamics.step * np.arange(len(logps), dtype=np.float64),
         position=positions,
         momentum=momenta,
         energy=dynamics.kinetic.energy(momenta) - logps,
@@ -183,7 +183,7 @@ def lyapunov_spectrum(
         if count > dimension:
             raise ValueError(f"n_exponents must be at most 2·D = {dimension}, got {count}.")
         growth = _log_growth(dynamics, count or dimension)
-    time = dynamics.step * _STEPS_BETWEEN_RENORMALISING * np.arange(1, len(growth) + 1)
+    time = np.cumsum(np.full(len(growth), dynamics.step * _STEPS_BETWEEN_RENORMALISING))
     history = np.cumsum(growth, axis=0) / time[:, None]
     history = history[:, np.argsort(-history[-1])]
     return LyapunovSpectrum(exponents=history[-1], time=time, history=history)

@@ -5,7 +5,7 @@ import io
 import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from pymc.blocking import RaveledVars
@@ -82,7 +82,7 @@ class ChaoticHMC(_compat.ChainAwareHMC):
 
     name = "chaotic_hmc"
     default_blocked = True
-    stats_dtypes_shapes = {  # noqa: RUF012
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         **{name: (STATS[name].type, []) for name in STAT_NAMES},
         "diverging": (bool, []),  # PyMC wants a statistic's type to match across steps
         "divergences": (int, []),
@@ -229,7 +229,7 @@ class ChaoticHMC(_compat.ChainAwareHMC):
         flat = density.layout.flatten(point).astype(q0.data.dtype)
         return RaveledVars(flat, q0.point_map_info), stats
 
-    def _hamiltonian_step(self, driver: Driver) -> Floats:  # type: ignore[override]
+    def _hamiltonian_step(self, driver: Driver) -> Floats:
         if not self.tune:
             driver.end_warm_up()
         positions = np.empty((1, self._density.size))

@@ -22,6 +22,7 @@ def test_no_example_is_left_out():
     assert scripts == set(EXPECTED)
 
 
+@pytest.mark.examples
 @pytest.mark.parametrize("name", EXPECTED)
 def test_example(name, tmp_path):
     command = [sys.executable, EXAMPLES / f"{name}.py", "--quick"]

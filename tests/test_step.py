@@ -46,10 +46,13 @@ def test_it_samples_and_arviz_reads_the_result(idata):
 
 def test_results_survive_netcdf_and_zarr(idata, tmp_path):
     idata.to_netcdf(tmp_path / "a.nc")
-    idata.to_zarr(str(tmp_path / "a.zarr"))
-    for loaded in (az.from_netcdf(tmp_path / "a.nc"), az.from_zarr(str(tmp_path / "a.zarr"))):
-        for name in ("posterior", "sample_stats", "warmup_posterior", "warmup_sample_stats"):
-            xr.testing.assert_equal(_compat.group(loaded, name), _compat.group(idata, name))
+    # ArviZ 0.x's own Zarr writer does not work with current xarray.
+    (idata if _compat.PYMC_6 else idata.to_datatree()).to_zarr(tmp_path / "a.zarr")
+    from_netcdf = az.from_netcdf(tmp_path / "a.nc")
+    from_zarr = xr.open_datatree(tmp_path / "a.zarr", engine="zarr")
+    for name in ("posterior", "sample_stats", "warmup_posterior", "warmup_sample_stats"):
+        xr.testing.assert_equal(_compat.group(from_netcdf, name), _compat.group(idata, name))
+        xr.testing.assert_equal(from_zarr[name].to_dataset(), _compat.group(idata, name))
 
 
 def test_lp_and_energy_are_those_of_the_kept_state():
@@ -140,7 +143,7 @@ def test_divergences_and_the_progress_bar_are_reported(caplog, capsys, monkeypat
     count = int(idata.sample_stats["diverging"].sum())
     assert f"There were {count} divergences after tuning" in caplog.text
     assert idata.sample_stats["divergences"][:, -1].sum() == count
-    shown = capsys.readouterr().out
+    shown = "".join(capsys.readouterr())
     assert all(header in shown for header in ("Diverg", "Step", "Grad"))
 
 

@@ -43,8 +43,8 @@ def test_low_rank_fit_finds_a_wide_direction_from_fewer_draws_than_dimensions():
     truth = Metric(np.zeros(size), np.ones(size), wide[None], np.array([30.0]))
     whitened = rng.normal(size=(200, size))
     metric = fit(truth.stretched(whitened, 1.0), truth.stretched(-whitened, -1.0))
-    assert abs(metric.directions[metric.stretch.argmax()] @ wide) > 0.7
-    assert metric.stretch.max() > 3
+    assert abs(metric.directions[metric.stretch.argmax()] @ wide) > 0.95
+    assert metric.stretch.max() > 10
     np.testing.assert_allclose(
         metric.directions @ metric.directions.T, np.eye(metric.rank), atol=1e-12
     )

@@ -102,7 +102,5 @@ def four_dimensions() -> Any:
         curve = autocorrelation(x.swapaxes(0, 1), 1000)
         decay.plot(5 * STEP * np.arange(1000), curve)
         decay.set(xlabel="lag", ylabel="autocorrelation", ylim=(-1, 1))
-        print(
-            f"4-D, {NAMES[coupling]}: largest autocorrelation past lag 50: {abs(curve[500:]).max():.2f}"
-        )
+        print(f"4-D, {NAMES[coupling]}: autocorrelation past lag 50: {abs(curve[500:]).max():.2f}")
     return figure

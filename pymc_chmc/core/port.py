@@ -24,8 +24,14 @@ class VectorFunction(Protocol):
 
     size: int
     output_size: int
-    address: int  # of the C function, or 0 if there is none
-    table: Any  # int64 array that tells the C function where its data are
+
+    @property
+    def address(self) -> int:
+        """The C function's address, or 0 if there is none."""
+
+    @property
+    def table(self) -> Any:
+        """The int64 array that tells the C function where its data are."""
 
     def __call__(self, source: Floats, target: Floats) -> None:
         """Write the value at `source` into `target`."""

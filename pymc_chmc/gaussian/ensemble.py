@@ -85,7 +85,7 @@ class Ensemble:
         size, chains = self.position.shape
         if self._momentum is None or refresh == 1:
             return np.ascontiguousarray(kinetic.draw((chains, size), self._rng).T)
-        redrawn = self._rng.random(chains) < refresh
+        redrawn = np.less(self._rng.random(chains), refresh)
         if redrawn.any():
             self._momentum[:, redrawn] = kinetic.draw((int(redrawn.sum()), size), self._rng).T
         return self._momentum

@@ -68,7 +68,7 @@ class Program:
                 self._link()
         except Exception as error:
             _log.debug("Numba cannot compile the model; calling it from Python.", exc_info=True)
-            # A Python Op runs under Numba as it would for NUTS; anything worse needs another linker.
+            # A Python Op runs as it would for NUTS; anything worse needs another linker.
             python_op = _OBJECT_MODE in str(error)
             self._function = build(mode if python_op else _compat.mode_without_numba())
             self._native = False
@@ -114,7 +114,13 @@ class Program:
         key = _compat.numba_cache_key(graph)
         if key is not None:
             key = hashlib.sha256(f"{key}{source}{pytensor.__version__}".encode()).hexdigest()
-        names = {"graph": graph, "carray": numba.carray, "as_pointer": as_pointer, "np": np, "seal": seal}
+        names = {
+            "graph": graph,
+            "carray": numba.carray,
+            "as_pointer": as_pointer,
+            "np": np,
+            "seal": seal,
+        }
         wrapper = _compat.compile_source(source, "wrapper", {"__name__": __name__, **names}, key)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", numba.NumbaWarning)  # huge constants are not cached
@@ -130,7 +136,7 @@ class Program:
         values = [cell[0] for cell in self._cells]
         self._seen = [(value, value.tobytes() if _is_small(value) else None) for value in values]
         if self._native:
-            self._data = [np.require(value, requirements="CA") for value in values]
+            self._data = [np.require(value, requirements=["C", "A"]) for value in values]
             self.table[:-1] = [n for data in self._data for n in (data.ctypes.data, *data.shape)]
         return True
 

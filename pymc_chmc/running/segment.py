@@ -73,7 +73,7 @@ def run_segment(
                 until = min(rows, job.tune - first) if chain.draw < job.tune else rows
                 done += driver.advance(positions[done:until], stats[done:until])
         except StoppedError:
-            done = np.count_nonzero(stats["n_trajectories"])  # written when a draw is finished
+            done = int(np.count_nonzero(stats["n_trajectories"]))  # written as a draw ends
         values = job.outputs(positions[max(0, job.first_kept - first) : done])
     return Segment(walker, stats[:done], values)
 

@@ -166,14 +166,14 @@ class Adaptation:
         positions, gradients, _ = self.history.filled()
         if self.options.scaling is not None:
             return metric._replace(centre=positions.mean(axis=0))
-        kind = self.options.metric
+        kind, cost = self.options.metric, self.gradient_cost
         if kind == "dense" and self._refits and 4 * len(positions) < self.size:
             kind = "low_rank"
-        how = (kind, self._settled, self.gradient_cost)
-        metric = fit_metric(positions, gradients, metric.scale, *how)
+        metric = fit_metric(positions, gradients, metric.scale, kind, self._settled, cost)
         if kind == "auto" and len(bends := fit_bends(positions, gradients, metric)):
-            straight = straighten(bends, positions, gradients)
-            metric = fit_metric(*straight, metric.scale, *how)._replace(bends=bends)
+            positions, gradients = straighten(bends, positions, gradients)
+            metric = fit_metric(positions, gradients, metric.scale, kind, self._settled, cost)
+            return metric._replace(bends=bends)
         return metric
 
     def _choose_length(self, window: int, metric: Metric) -> None:

@@ -1,5 +1,7 @@
 """Find the coordinates that a `sinh` bend brings closer to a Gaussian, such as a log scale."""
 
+from typing import Any
+
 import numpy as np
 
 from pymc_chmc.core.jit import Floats
@@ -60,7 +62,7 @@ def fit_bends(positions: Floats, gradients: Floats, metric: Metric) -> Floats:
     return np.column_stack([chosen, pivots[best], widths[best]])[change[best] < -_LEAST_GAIN]
 
 
-def _least_gaussian(positions: Floats) -> Floats:
+def _least_gaussian(positions: Floats) -> Any:
     """Return the coordinates whose skewness and kurtosis are furthest from a Gaussian's."""
     centred = positions - positions.mean(axis=0)
     squares = centred * centred

@@ -56,7 +56,9 @@ def _fit_scale(draws: Floats, forces: Floats, previous: Floats, leeway: float) -
     return np.where((scale > _SCALE_RANGE[0]) & (scale < _SCALE_RANGE[1]), scale, previous)
 
 
-def _fit_directions(draws: Floats, forces: Floats, kind: str, cost: float, leeway: float) -> tuple[Floats, Floats]:
+def _fit_directions(
+    draws: Floats, forces: Floats, kind: str, cost: float, leeway: float
+) -> tuple[Floats, Floats]:
     count, size = draws.shape
     if count < 10:
         return np.zeros((0, size)), np.zeros(0)
@@ -107,6 +109,8 @@ def _solve(draws: Floats, forces: Floats, noise: float) -> tuple[Floats, Floats]
     draw_covariance, force_covariance = x.T @ x / count, g.T @ g / count
     # Shrinking toward the diagonal fit matters only where draws are scarce.
     ridge = noise * size / count if count < 4 * size else 0.0
+    if count < size:
+        ridge = max(ridge, 0.1)
     ridge += 1e-12 * np.trace(draw_covariance + force_covariance)
     identity = ridge * np.eye(x.shape[1])
     factor = np.linalg.cholesky(force_covariance + identity)

@@ -9,7 +9,9 @@ from pymc_chmc.core.jit import inner
 
 # `step` is the size to use after warm-up; `trial` moves faster and is used during it.
 # `reach` shortens paths that keep running into a wall, which no step size can cure.
-TUNER = np.dtype([(name, np.float64) for name in ("step", "trial", "reach", "count", "last_miss", "streak")])
+TUNER = np.dtype(
+    [(name, np.float64) for name in ("step", "trial", "reach", "count", "last_miss", "streak")]
+)
 
 _TOLERATED_WALL_SHARE = 0.35
 

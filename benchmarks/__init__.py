@@ -1,0 +1,1 @@
+"""Benchmarks against NUTS and nutpie. Run `python -m benchmarks --help`."""
