@@ -60,7 +60,9 @@ def _fit_directions(
     draws: Floats, forces: Floats, kind: str, cost: float, leeway: float
 ) -> tuple[Floats, Floats]:
     count, size = draws.shape
-    if count < 10:
+    # Where the scales alone make the force equal to `-z`, there is nothing left to find.
+    power = np.vdot(draws, draws) + np.vdot(forces, forces)
+    if count < 10 or (kind == "auto" and power + 2 * np.vdot(draws, forces) < 1e-9 * power):
         return np.zeros((0, size)), np.zeros(0)
     noise = _non_gaussian_share(draws, forces)
     if noise * size / count < _TRUSTED_NOISE and count > size + 2:
