@@ -12,7 +12,7 @@ from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import rewrite_pregrad
 from pymc.step_methods.hmc.base_hmc import BaseHMC
 from pymc.util import get_random_generator
-from pytensor.compile.mode import Mode
+from pytensor.compile.mode import Mode, get_mode
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 from pytensor.link.numba.linker import NumbaLinker
 
@@ -26,9 +26,12 @@ __all__ = [
 PYMC_6 = int(pymc.__version__.split(".")[0]) >= 6
 
 
-def is_numba(function: Any) -> bool:
-    """Say whether a PyTensor function was compiled by the Numba back end."""
-    return isinstance(function.maker.linker, NumbaLinker)
+def is_numba(mode: Any) -> bool:
+    """Say whether a PyTensor mode uses the Numba back end."""
+    try:
+        return isinstance(get_mode(mode).linker, NumbaLinker)
+    except Exception as error:
+        raise ValueError(f"compile_kwargs has an unknown mode {mode!r}. Try 'NUMBA'.") from error
 
 
 def mode_without_numba() -> Any:

@@ -1,5 +1,6 @@
 """One Markov chain: its state, and the driver that moves it through warm-up and sampling."""
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Protocol
 
 import numpy as np
@@ -72,6 +73,7 @@ class Driver:
     def __init__(self, chain: Chain, target: Target, rng: np.random.Generator) -> None:
         self.chain, self.target, self.rng = chain, target, rng
         self.port = Port(target)
+        self.refit_turn: AbstractContextManager[Any] = nullcontext()
         self._stream = Stream.of(rng)
         self._no_rows = np.zeros((0, target.size))
         self._bind_metric()
@@ -130,10 +132,11 @@ class Driver:
         adaptation.history.length += count
         positions[:count], stats[:count] = rows[0][:count], rows[2][:count]
         if adaptation.is_due(chain.draw):
-            chain.metric = adaptation.refit(chain.draw, chain.metric, chain.tuners)
-            chain.plan = adaptation.tuning_plan()
-            self._bind_metric()
-            self._whiten()
+            with self.refit_turn:
+                chain.metric = adaptation.refit(chain.draw, chain.metric, chain.tuners)
+                chain.plan = adaptation.tuning_plan()
+                self._bind_metric()
+                self._whiten()
         return count
 
     def _arguments(self, positions: Floats, gradients: Floats, stats: Any) -> tuple[Any, ...]:

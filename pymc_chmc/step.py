@@ -3,7 +3,6 @@
 import inspect
 import io
 import pickle
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -12,8 +11,6 @@ from pymc.blocking import RaveledVars
 from pymc.stats.convergence import SamplerWarning
 from pymc.step_methods.compound import Competence, StepMethodState
 from pymc.vartypes import continuous_types
-from rich.progress import TextColumn
-from rich.table import Column
 
 from pymc_chmc import _blas, _checks, _compat, alerts
 from pymc_chmc.chain import Chain, Driver
@@ -22,12 +19,8 @@ from pymc_chmc.kernel import STAT_NAMES, STATS
 from pymc_chmc.model.density import Density, continuous_variables, model_in_use
 from pymc_chmc.model.layout import Point
 from pymc_chmc.options import DEFAULT_TARGET_ACCEPT, Options
+from pymc_chmc.progress import StepColumns
 
-_PROGRESS = {
-    "divergences": ("Divergences", ""),
-    "step_size": ("Step size", ":0.3f"),
-    "tree_size": ("Grad evals", ""),  # NUTS's key, so that a compound step shares the column
-}
 _KEPT_DIVERGENCES = 100
 
 
@@ -52,7 +45,7 @@ class ChaoticHMCState(StepMethodState):
     _snapshot: bytes
 
 
-class ChaoticHMC(_compat.ChainAwareHMC):
+class ChaoticHMC(StepColumns, _compat.ChainAwareHMC):
     """Hamiltonian Monte Carlo whose momenta are coupled in pairs by a quartic kinetic energy.
 
     Use it as `pm.sample(step=ChaoticHMC())`. Warm-up tunes whatever is not given.
@@ -278,26 +271,6 @@ class ChaoticHMC(_compat.ChainAwareHMC):
         """Rank below NUTS, so that PyMC never assigns this step unasked."""
         usable = var.dtype in continuous_types and has_grad
         return Competence.COMPATIBLE if usable else Competence.INCOMPATIBLE
-
-    @staticmethod
-    def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[int]]]:
-        columns = [
-            TextColumn(f"{{task.fields[{key}]{style}}}", table_column=Column(header, ratio=1))
-            for key, (header, style) in _PROGRESS.items()
-        ]
-        return columns, {key: [0] * n_chains for key in _PROGRESS}
-
-    @staticmethod
-    def _make_progressbar_update_functions() -> tuple[Callable[..., dict[str, Any]]]:
-        def update(stats: dict[str, Any]) -> dict[str, Any]:
-            return {
-                "divergences": stats["divergences"],
-                "step_size": stats["step_size"],
-                "tree_size": stats["n_steps"],
-                "failing": stats["divergences"] > 0,
-            }
-
-        return (update,)
 
 
 def _fingerprint(point: Point) -> bytes:

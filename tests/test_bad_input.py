@@ -34,7 +34,7 @@ BAD = {
     ],
     "rng": [-1, "seed"],
     "vars": ["x", [3]],
-    "compile_kwargs": ["NUMBA"],
+    "compile_kwargs": ["NUMBA", {"mode": "NUMBER"}],
     "initial_point": [{"y": 1}, 3],
 }
 

@@ -51,8 +51,9 @@ def test_a_fixed_step_size_is_never_retried_and_its_failures_are_reported():
 
 @pytest.mark.parametrize("build", [hard.wall, hard.nan_region, hard.failing_cholesky])
 def test_a_forbidden_region_is_marked_diverging(build):
-    records = run_kernel(build)[1]
+    positions, records = run_kernel(build)
     assert records["diverging"].any()
+    assert not np.diff(positions[..., 0])[records["diverging"][:, 1:]].any()
     assert np.isfinite(records["lp"]).all()
     assert np.isfinite(records["energy"]).all()
 

@@ -24,8 +24,7 @@ _OPTIONS: dict[str, Any] = {
 
 def _source_digest() -> str:
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    compiled = (text for text in map(Path.read_bytes, sources) if b"core.jit import" in text)
-    return hashlib.sha256(b"".join(compiled)).hexdigest()[:12]
+    return hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()[:12]
 
 
 _DIGEST = _source_digest()

@@ -14,9 +14,10 @@ from pymc_chmc.core.kinetic import kinetic_energy
 from pymc_chmc.core.native import Stream, uniform
 from pymc_chmc.core.port import copy
 
-# How a search for a step ends.
+# How a search for a step ends: the energy stayed low; it rose at every step size; the density
+# stopped being finite; the density itself jumped.
 HELD, UNSTABLE, WALL, CLIFF = range(4)
-RETRY_MARGIN = 2.0
+RETRY_MARGIN = 2.0  # an overshoot below this is an ordinary rejection
 MAX_RETRIES = 12
 # What a retry that held counts for in tuning. At 0, a funnel's neck would set the step size.
 _RETRY_CREDIT = 0.6
@@ -44,9 +45,7 @@ class Outcome(NamedTuple):
     energy: float
     energy_error: float
     acceptance: float
-    step_quality: (
-        float  # the acceptance as tuning sees it, which does not blame the step for a wall
-    )
+    step_quality: float  # the acceptance for tuning, which does not blame the step for a wall
     retries: int
 
 

@@ -54,6 +54,7 @@ class Program:
         self.size: int = source.type.shape[0]
         self.output_size = output_size
         mode = compile_kwargs.get("mode")
+        wants_numba = mode is None or _compat.is_numba(mode)
 
         def build(mode: Any) -> Any:
             with model:
@@ -64,10 +65,12 @@ class Program:
             with warnings.catch_warnings():
                 warnings.filterwarnings("error", _OBJECT_MODE)
                 self._function = build("NUMBA" if mode is None else mode)
-                self._native = _compat.is_numba(self._function) and self._has_plain_inputs()
+                self._native = wants_numba and self._has_plain_inputs()
                 self._link()
         except Exception as error:
-            _log.debug("Numba cannot compile the model; calling it from Python.", exc_info=True)
+            if not wants_numba:
+                raise
+            _log.info("Numba cannot compile the model; calling it from Python: %s", error)
             # A Python Op runs as it would for NUTS; anything worse needs another linker.
             python_op = _OBJECT_MODE in str(error)
             self._function = build(mode if python_op else _compat.mode_without_numba())

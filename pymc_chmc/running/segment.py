@@ -20,6 +20,9 @@ from pymc_chmc.model.outputs import Outputs
 _REMOTE_SECONDS = 1.0
 _REMOTE_NUMBERS = 2**23
 _loading = threading.Lock()
+# Small fits release the GIL so often that two at once take longer than one after the other.
+_SMALL_SIZE = 50
+_small_fits = threading.Lock()
 
 
 @dataclass
@@ -60,6 +63,8 @@ def run_segment(
     rows = min(job.total - first, max(1, numbers // width))
     positions, stats = np.empty((rows, job.density.size)), np.zeros(rows, STATS)
     driver = Driver(chain, job.density, walker.rng)
+    if job.density.size <= _SMALL_SIZE:
+        driver.refit_turn = _small_fits
     poll = driver.port.poll
     poll.stop, poll.deadline = stop, time.monotonic() + seconds
     done = 0

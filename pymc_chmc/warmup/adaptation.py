@@ -106,7 +106,9 @@ class Adaptation:
             # The velocity is cubic in the momentum, which a far start makes huge.
             plan = plan._replace(coupling=0.0, retry=False)
         elif self._choosing:
-            plan = plan._replace(trial_every=2 if abs(self._log_advantage) < 0.4 else 5)
+            # The clearer the loser, the fewer turns it gets.
+            lead = abs(self._log_advantage)
+            plan = plan._replace(trial_every=2 if lead < 0.4 else 5 if lead < 0.7 else 15)
         return plan
 
     def is_due(self, draw: int) -> bool:
@@ -142,8 +144,8 @@ class Adaptation:
         plan, stats = self.plan, self.history.filled()[2][-200:]
         if plan.step_size or plan.n_steps or plan.exact_length or plan.refresh < 1:
             return 1
-        if len(stats) < _FEWEST_JUMPS:
-            return 1
+        if len(stats) < _FEWEST_JUMPS or stats["diverging"].mean() > 0.02:
+            return 1  # repeats would multiply the draws that are marked as diverging
         affordable = plan.max_steps / (4 * np.median(stats["n_steps"]) + 1)
         # Retries betray sticky tails, which the mean jump does not show.
         fewest = 3 if (stats["retries"] > 0).mean() > 0.04 else 2
@@ -193,9 +195,8 @@ class Adaptation:
         recent = slice(-max(window, int(0.8 * len(stats))), None)
         lengths = stats["path_length"][recent]
         if len(lengths) >= _FEWEST_JUMPS and not self.plan.n_steps:
-            jumps = path_length.Jumps(
-                straighten(metric.bends, positions, gradients)[0][recent], lengths
-            )
+            straight, _ = straighten(metric.bends, positions[recent], gradients[recent])
+            jumps = path_length.Jumps(straight, lengths)
             if self._explored >= _FEWEST_JUMPS:
                 length = max(jumps.best_length(guess), min(guess, unit))
             time = jumps.correlation_times(np.array([length]))[0]

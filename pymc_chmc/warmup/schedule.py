@@ -3,7 +3,7 @@
 # PyMC 5 does not say how long warm-up is; this is its default.
 ASSUMED_TUNE = 1000
 _LAST_FIT_SHARE = 0.8
-_GROWTH = 1.65
+_GROWTH = 1.85
 _SHORTEST_WINDOW = 6
 
 
