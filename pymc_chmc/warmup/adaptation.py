@@ -13,6 +13,7 @@ from pymc_chmc.warmup.bend_fit import fit_bends
 from pymc_chmc.warmup.history import History
 from pymc_chmc.warmup.integrator_choice import split_advantage
 from pymc_chmc.warmup.metric_fit import fit_metric
+from pymc_chmc.warmup.repeats import choose_repeats
 
 # Until this draw the chain is assumed to be on its way to the posterior's bulk.
 _APPROACH_DRAWS = 20
@@ -20,8 +21,6 @@ _REMEMBERED_SHARE = 0.7
 _FEWEST_JUMPS = 40
 # Other lengths are tried only if the slowest parameter needs more draws than this to forget.
 _SLOW = 2.2
-_WANTED_CORRELATION_TIME = 1.3
-_MOST_REPEATS = 6
 
 
 def first_plan(options: Options, size: int, reserved: int) -> Plan:
@@ -137,20 +136,8 @@ class Adaptation:
             tuners["step"] *= 0.6  # it was tuned without the quartic term
         if self._refits:
             self._choose_integrator(draw - self._last_refit, metric)
-        return self.plan._replace(repeats=self._repeats())
-
-    def _repeats(self) -> int:
-        """Return the transitions a draw, so that each draw is worth what it costs to keep."""
-        plan, stats = self.plan, self.history.filled()[2][-200:]
-        if plan.step_size or plan.n_steps or plan.exact_length or plan.refresh < 1:
-            return 1
-        if len(stats) < _FEWEST_JUMPS or stats["diverging"].mean() > 0.02:
-            return 1  # repeats would multiply the draws that are marked as diverging
-        affordable = plan.max_steps / (4 * np.median(stats["n_steps"]) + 1)
-        # Retries betray sticky tails, which the mean jump does not show.
-        fewest = 3 if (stats["retries"] > 0).mean() > 0.04 else 2
-        wanted = max(fewest, round(self._correlation_time / _WANTED_CORRELATION_TIME))
-        return max(1, int(min(wanted, affordable, _MOST_REPEATS)))
+        repeats = choose_repeats(self.plan, self.history.filled()[2], self._correlation_time)
+        return self.plan._replace(repeats=repeats)
 
     def _forget_approach(self, draw: int) -> None:
         """Drop the draws that were still climbing, and note whether the climb is over."""
