@@ -8,16 +8,23 @@ from benchmarks.measure import SAMPLERS, geometric_mean, score, show
 from benchmarks.models import MODELS
 
 PEERS = ("NUTS", "nutpie", "nutpie low-rank")
+# One run takes well over a minute. Leaving it out counts against us.
+SKIPPED = ("nutpie low-rank", "independent")
 
 
 def main(seeds: int) -> None:
-    table = pd.DataFrame(
+    report(
         {
             (sampler, name): score(build, sampler, seeds)
             for name, build in MODELS.items()
             for sampler in SAMPLERS
+            if (sampler, name) != SKIPPED
         }
-    ).T
+    )
+
+
+def report(scores: dict[tuple[str, str], pd.Series]) -> None:
+    table = pd.DataFrame({**scores, SKIPPED: np.nan}).T
     show(table.swaplevel())
     rows = {}
     for ours in ("step", "sample"):
@@ -50,5 +57,5 @@ def plot(table: pd.DataFrame) -> None:
         axis.grid(alpha=0.3)
     axes[0].set_yticks(range(len(MODELS)), list(MODELS))
     axes[0].invert_yaxis()
-    axes[0].legend(loc="lower right")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     figure.savefig("output/performance.png", dpi=90)

@@ -2,6 +2,7 @@ import tracemalloc
 
 import arviz as az
 import numpy as np
+import pymc as pm
 import pytest
 from helpers import advance, awkward, compiled, funnel, gaussian, normal, run_kernel, warmed_up
 
@@ -96,6 +97,19 @@ def test_a_correlated_gaussian_costs_about_one_gradient_a_trajectory():
     assert records["n_steps"].sum() < 1.2 * records["n_trajectories"].sum()
     for values in (positions[..., 7], positions[..., 7] ** 2):
         assert az.ess(values) > 2000
+
+
+def collinear_regression():
+    rng = np.random.default_rng(6)
+    x = rng.normal(size=(1000, 1)) + rng.normal(size=(1000, 20)) * np.geomspace(0.003, 1, 20)
+    with pm.Model() as model:
+        mean = x @ pm.Normal("slope", shape=20)
+        pm.Normal("y", mean, pm.HalfNormal("sd"), observed=rng.normal(x.sum(axis=1), 0.1))
+    return model
+
+
+def test_split_wins_once_the_metric_is_good_however_it_began():
+    assert run_kernel(collinear_regression, 1, chains=10)[1]["split_integrator"].all()
 
 
 def test_the_path_grows_with_the_slowest_direction():

@@ -105,9 +105,9 @@ class Adaptation:
             # The velocity is cubic in the momentum, which a far start makes huge.
             plan = plan._replace(coupling=0.0, retry=False)
         elif self._choosing:
-            # The clearer the loser, the fewer turns it gets.
-            lead = abs(self._log_advantage)
-            plan = plan._replace(trial_every=2 if lead < 0.4 else 5 if lead < 0.7 else 15)
+            # A loser gets fewer turns, but split keeps more: a better metric may yet make it win.
+            lead = self._log_advantage
+            plan = plan._replace(trial_every=2 if abs(lead) < 0.4 else 4 if lead < 0.7 else 15)
         return plan
 
     def is_due(self, draw: int) -> bool:
@@ -125,8 +125,9 @@ class Adaptation:
         with np.errstate(all="ignore"):
             metric = self._fit(metric)
             self._choose_length(window, metric)
-        if self._settled and not was_settled:
-            tuners[1] = tuners[0]
+        leapfrog, split = tuners
+        if self._choosing and split["step"] < leapfrog["step"]:
+            tuners[1] = leapfrog  # or split would go on paying for an early, poor metric
         step_size.loosen(tuners, 0.08 * draw if was_settled else 0.0)
         return metric
 
