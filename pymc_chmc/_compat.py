@@ -10,6 +10,7 @@ from pymc.backends import arviz as conversion
 from pymc.initial_point import make_initial_point_fns_per_chain
 from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import rewrite_pregrad
+from pymc.sampling.parallel import _cpu_count
 from pymc.step_methods.hmc.base_hmc import BaseHMC
 from pymc.util import get_random_generator
 from pytensor.compile.mode import Mode, get_mode
@@ -63,6 +64,11 @@ class ChainAwareHMC(BaseHMC):
     def set_rng(self, rng: Any) -> None:
         """PyMC 5's announcement."""
         self.begin_chain(rng, None)
+
+
+def default_cores() -> int:
+    """Return the `cores` that `pm.sample` uses by default."""
+    return max(1, min(4, int(_cpu_count())))
 
 
 def in_chain_worker() -> bool:

@@ -38,8 +38,10 @@ def comparison(result: Any) -> Any:
     slowest = [index for index in np.argsort(ess) if usable[index]][:_MARGINALS]
     colours = [f"C{index}" for index in range(len(draws))]
 
-    for name, array in draws.items():
-        top[0].plot(_autocorrelation(array[..., slowest[0]]), ".-", label=name)
+    # The first is drawn wide, because `sample` repeats its draws and would hide it.
+    widths = [3.0] + [1.2] * (len(draws) - 1)
+    for (name, array), width in zip(draws.items(), widths, strict=True):
+        top[0].plot(_autocorrelation(array[..., slowest[0]]), label=name, linewidth=width)
     top[0].axhline(0, color="grey", linewidth=0.5)
     top[0].set(title=f"Autocorrelation of {labels[slowest[0]]}", xlabel="lag")
     top[0].set_xticks(range(0, _LAGS + 1, 5))
@@ -53,14 +55,15 @@ def comparison(result: Any) -> Any:
         bars = axis.barh(names, table[f"ess_per_{unit}"], color=colours)
         axis.bar_label(bars, fmt=lambda x: f"{x:.0f}" if x >= 100 else f"{x:.3g}", padding=2)
         axis.set(title=f"Smallest ESS a {unit}")
-        axis.margins(x=0.22)
+        axis.margins(x=0.3)
         axis.invert_yaxis()
 
     for axis, index in zip(bottom, slowest, strict=False):
         pooled = np.concatenate([array[..., index].ravel() for array in draws.values()])
         span = tuple(np.quantile(pooled, [0.001, 0.999]))
-        for array in draws.values():
-            axis.hist(array[..., index].ravel(), 30, span, density=True, histtype="step")
+        for array, width in zip(draws.values(), widths, strict=True):
+            values = array[..., index].ravel()
+            axis.hist(values, 30, span, density=True, histtype="step", linewidth=width)
         axis.set(title=f"Marginal of {labels[index]}", yticks=[])
     for axis in bottom[len(slowest) :]:
         axis.remove()

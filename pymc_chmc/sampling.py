@@ -2,7 +2,6 @@
 
 import dataclasses
 import inspect
-import os
 import time
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -53,7 +52,7 @@ def sample(
     tune = 1000 if tune is None else _checks.integer("tune", tune, 0)
     if not draws + tune:
         raise ValueError("draws and tune are both 0. Ask for at least one draw.")
-    cores = min(4, os.cpu_count() or 1) if cores is None else _checks.integer("cores", cores, 1)
+    cores = _compat.default_cores() if cores is None else _checks.integer("cores", cores, 1)
     chains = max(2, cores) if chains is None else _checks.integer("chains", chains, 1)
     visible = isinstance(progressbar, str) or _checks.flag("progressbar", progressbar)
     keep_warm_up = not _checks.flag("discard_tuned_samples", discard_tuned_samples)

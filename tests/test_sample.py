@@ -72,6 +72,12 @@ def test_pymc_and_arviz_accept_the_result():
     assert -20 < (loo.elpd if _compat.PYMC_6 else loo.elpd_loo) < 0
 
 
+def test_the_default_number_of_chains_is_pm_samples():
+    assert_same(
+        sample(normal(2)(), chains=None), run_step(normal(2)(), 100, 1000, chains=None, cores=None)
+    )
+
+
 def test_cores_and_executors_do_not_change_the_draws():
     expected = sample(awkward(), chains=3, cores=1)
     assert_same(sample(awkward(), chains=3, cores=3), expected)
