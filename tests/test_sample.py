@@ -123,12 +123,21 @@ def interrupt_after(count, pause):
         calls.append(None)
         if len(calls) == count:
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-        if len(calls) >= count:
+        if count <= len(calls) < count + 500:
             time.sleep(pause)
 
     return watch, calls
 
 
+@pytest.fixture
+def _ctrl_c_enabled():
+    """A process that was started in the background ignores Ctrl-C."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+@pytest.mark.usefixtures("_ctrl_c_enabled")
 @pytest.mark.parametrize("threads", [False, True])
 def test_ctrl_c_stops_in_mid_trajectory_and_keeps_the_draws(threads):
     watch, calls = interrupt_after(5100, 0.02)
