@@ -8,7 +8,7 @@ from paper import covariance, covariance_plots, dynamics
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--matrices", type=int, default=2, help="for each family; the paper has 50")
+    parser.add_argument("--matrices", type=int, default=1, help="for each family; the paper has 50")
     parser.add_argument("--quick", action="store_true", help="a small run, to see that it works")
     arguments = parser.parse_args()
     if arguments.matrices < 1:

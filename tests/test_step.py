@@ -1,5 +1,6 @@
 """The step as `pm.sample` and ArviZ see it."""
 
+import io
 import logging
 
 import arviz as az
@@ -12,6 +13,7 @@ from helpers import assert_normal, awkward, normal, run_step, two_variables, wat
 from matplotlib import pyplot
 from pymc.step_methods.hmc.base_hmc import BaseHMC
 from pymc.step_methods.state import equal_dataclass_values
+from rich.console import Console
 from scipy import stats
 
 from pymc_chmc import ChaoticHMC, _compat
@@ -137,14 +139,15 @@ def test_jitter_spreads_the_starts_only_in_warm_up(jitter, tune, spread):
     assert 0.1 < distance < 1 if spread else distance < 1e-6
 
 
-def test_divergences_and_the_progress_bar_are_reported(caplog, capsys, monkeypatch):
+def test_divergences_and_the_progress_bar_are_reported(caplog, monkeypatch):
+    screen = io.StringIO()
+    monkeypatch.setattr(Console, "file", screen)
     monkeypatch.setenv("COLUMNS", "200")
     idata = run_step(hard.wall(), progressbar=True, compute_convergence_checks=True)
     count = int(idata.sample_stats["diverging"].sum())
     assert f"There were {count} divergences after tuning" in caplog.text
     assert idata.sample_stats["divergences"][:, -1].sum() == count
-    shown = "".join(capsys.readouterr())
-    assert all(header in shown for header in ("Diverg", "Step", "Grad"))
+    assert all(header in screen.getvalue() for header in ("Diverg", "Step", "Grad"))
 
 
 @pytest.mark.parametrize("cores", [1, 2])
