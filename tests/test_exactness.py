@@ -157,3 +157,19 @@ def test_the_papers_mode_is_the_papers_algorithm():
         p = p - step / 2 * x
     np.testing.assert_allclose(positions[0], x)
     assert records["energy_error"][0] == pytest.approx(energy(x, p) - before)
+
+
+def heavy_tail():
+    with pm.Model() as model:
+        pm.MvStudentT("x", nu=5, scale=np.eye(3) / 3)
+    return model
+
+
+def test_one_split_step_does_not_trap_a_chain_in_a_heavy_tail():
+    driver = warmed_up(heavy_tail, 0, tune=0, integrator="split", scaling=[2.5] * 3)
+    driver.chain.tuners["step"] = 2.0
+    moved = []
+    for _ in range(8000):
+        driver.move_to(start := np.array([2.0, 1.5, 0.0]))
+        moved.append((advance(driver, 1)[0][0] != start).any())
+    assert np.mean(moved) > 0.31  # 0.26 if only a rise in the energy fails a step

@@ -1,8 +1,9 @@
 """One exact transition: a trajectory, retries at smaller steps, and the accept test.
 
 The accept test's random number is drawn first, as a ceiling on the energy. A trajectory that
-overshoots the ceiling is run again at half the step. The end of the first one that holds is kept
-if it lies under the ceiling and the same search, run back from there, picks the same step.
+overshoots the ceiling, or whose energy swings widely, is run again at half the step. The end of the
+first one that holds is kept if it lies under the ceiling and the same search, run back from there,
+picks the same step.
 """
 
 import math
@@ -19,6 +20,10 @@ from pymc_chmc.core.port import copy
 HELD, UNSTABLE, WALL, CLIFF = range(4)
 RETRY_MARGIN = 2.0  # an overshoot below this is an ordinary rejection
 MAX_RETRIES = 12
+# A step that gains energy on the way out of a heavy tail loses it on the way in. Unless that fails
+# too, the way back picks a larger step than the way out, and the chain cannot leave.
+_LARGEST_SWING = 1.7
+_SWING_LEVELS = 2  # smaller steps may swing, or no path could cross a jump in the density
 # What a retry that held counts for in tuning. At 0, a funnel's neck would set the step size.
 _RETRY_CREDIT = 0.6
 
@@ -63,6 +68,11 @@ def _negate(momentum: Floats) -> None:
 
 
 @inner
+def _may_retry(path: Path) -> bool:
+    return path.retry and 3 * path.n_steps <= path.max_gradients
+
+
+@inner
 def _retry_steps(path: Path, step: float) -> int:
     """Return a retry's step count. Where steps must be small, long paths are seldom needed."""
     wanted = path.shortest / step + 0.5
@@ -94,6 +104,8 @@ def _search(
         copy_state(start, end)
         energy, jump, ending = start_energy, math.nan, HELD
         kinetic = kinetic_energy(start[MOMENTUM], path.coupling)
+        lowest = highest = energy
+        swing = _LARGEST_SWING if level < _SWING_LEVELS and _may_retry(path) else math.inf
         for _ in range(n_steps):
             if link.calls >= last_call:
                 return UNSTABLE, level, math.nan, first_energy
@@ -106,6 +118,10 @@ def _search(
             if not energy <= limit:
                 # A jump in the density does not shrink with the step.
                 ending = CLIFF if abs(jump - previous_jump) < 0.01 * jump else UNSTABLE
+                break
+            lowest, highest = min(lowest, energy), max(highest, energy)
+            if highest - lowest > swing:
+                ending = UNSTABLE
                 break
         if level == 0:
             first_energy = energy
@@ -136,7 +152,7 @@ def transition(
     ceiling = start_energy - math.log(1.0 - uniform(stream))
     # The way back costs what the way there does, so a cap on their sum keeps the balance.
     last_call = system.link[0].calls + path.max_gradients
-    tries = 1 + MAX_RETRIES if path.retry and 3 * path.n_steps <= path.max_gradients else 1
+    tries = 1 + MAX_RETRIES if _may_retry(path) else 1
     margin = path.max_energy_error
     if tries > 1 and margin > RETRY_MARGIN:
         margin = RETRY_MARGIN
