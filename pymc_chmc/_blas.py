@@ -23,12 +23,19 @@ class _OneThread:
     """A context that several threads may be in at once; the last one out restores the limits."""
 
     def __init__(self) -> None:
-        self.reset()
-
-    def reset(self) -> None:
         self._lock = threading.Lock()
         self._depth = 0
         self._changed: list[tuple[Any, int]] = []
+
+    def after_fork(self) -> None:
+        """Give a child the limits back: the threads that held them do not exist there."""
+        self._restore()
+        self._lock, self._depth = threading.Lock(), 0
+
+    def _restore(self) -> None:
+        for library, count in self._changed:
+            library.set_num_threads(count)
+        self._changed = []
 
     def __enter__(self) -> None:
         with self._lock:
@@ -41,12 +48,11 @@ class _OneThread:
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
-            self._depth -= 1
+            self._depth = max(0, self._depth - 1)
             if not self._depth:
-                for library, count in self._changed:
-                    library.set_num_threads(count)
+                self._restore()
 
 
 one_thread = _OneThread()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=one_thread.reset)
+    os.register_at_fork(after_in_child=one_thread.after_fork)

@@ -90,8 +90,9 @@ def _run(
         split = plan.split != on_trial
         tuner = tuners[1 if split else 0]
         owed = unbilled if row == 0 else 0
-        budget = plan.max_steps - (owed if owed > plan.reserved else plan.reserved)
-        budget //= plan.repeats
+        # Later debts come from another step's move, which depends on the state; the plan must not.
+        held_back = owed if first_draw + row == 0 and owed > plan.reserved else plan.reserved
+        budget = (plan.max_steps - held_back) // plan.repeats
         if budget < 1 or budget < plan.n_steps:
             budget = plan.n_steps if plan.n_steps > 0 else 1
         first_call = link.calls - owed

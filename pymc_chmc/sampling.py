@@ -5,10 +5,10 @@ import inspect
 import time
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
-from pymc.stats.convergence import log_warnings, run_convergence_checks
 
 from pymc_chmc import _blas, _checks, _compat
 from pymc_chmc.chain import Chain, Driver
@@ -17,7 +17,7 @@ from pymc_chmc.model.outputs import Outputs, recorded_variables
 from pymc_chmc.options import Options
 from pymc_chmc.progress import Bars
 from pymc_chmc.running.pool import Pool
-from pymc_chmc.running.result import build_result
+from pymc_chmc.running.result import build_result, check_convergence
 from pymc_chmc.running.segment import Job, Walker
 
 _IDATA_KWARGS = (
@@ -88,13 +88,16 @@ def sample(
         Driver(walkers[0].chain, density, rngs[0]).load()
 
     labels = [f"Chain {index}" for index in range(chains)]
-    with _blas.one_thread, Bars(labels, tune + draws, visible) as bars:
+    with (
+        _blas.one_thread if executor is None else nullcontext(),
+        Bars(labels, tune + draws, visible) as bars,
+    ):
         began = time.perf_counter()
         pool.run(walkers, cores, bars)
         seconds = time.perf_counter() - began
     idata = build_result(pool, converter, seconds, options.max_steps)
     if check:
-        log_warnings(run_convergence_checks(idata, model))
+        check_convergence(idata, model)
     return idata
 
 

@@ -4,7 +4,7 @@ import inspect
 import io
 import pickle
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from pymc.blocking import RaveledVars
@@ -16,8 +16,10 @@ from pymc_chmc import _blas, _checks, _compat, alerts
 from pymc_chmc.chain import Chain, Driver
 from pymc_chmc.core.jit import Floats
 from pymc_chmc.kernel import STAT_NAMES, STATS
+from pymc_chmc.model.compound import SharesStats
 from pymc_chmc.model.density import Density, continuous_variables, model_in_use
 from pymc_chmc.model.layout import Point
+from pymc_chmc.model.outputs import check_deterministics
 from pymc_chmc.options import DEFAULT_TARGET_ACCEPT, Options
 from pymc_chmc.progress import StepColumns
 
@@ -45,7 +47,7 @@ class ChaoticHMCState(StepMethodState):
     _snapshot: bytes
 
 
-class ChaoticHMC(StepColumns, _compat.ChainAwareHMC):
+class ChaoticHMC(StepColumns, SharesStats, _compat.ChainAwareHMC):
     """Hamiltonian Monte Carlo whose momenta are coupled in pairs by a quartic kinetic energy.
 
     Use it as `pm.sample(step=ChaoticHMC())`. Warm-up tunes whatever is not given.
@@ -75,7 +77,7 @@ class ChaoticHMC(StepColumns, _compat.ChainAwareHMC):
 
     name = "chaotic_hmc"
     default_blocked = True
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+    stats_dtypes_shapes: dict[str, Any] = {  # noqa: RUF012
         **{name: (STATS[name].type, []) for name in STAT_NAMES},
         "diverging": (bool, []),  # PyMC wants a statistic's type to match across steps
         "divergences": (int, []),
@@ -157,6 +159,7 @@ class ChaoticHMC(StepColumns, _compat.ChainAwareHMC):
     def _compile(self, point: Point) -> None:
         size = sum(np.size(point[name]) for name in self.var_names)
         self._fixed_metric = self._options.fixed_metric(size)
+        check_deterministics(self._model, point)  # pm.sample would record them unchecked
         self._density = Density(self._model, self.vars, point, self._compile_kwargs)
         self._stats = np.zeros(1, STATS)
         # Load the kernel now, so that forked workers inherit it.
@@ -264,7 +267,7 @@ class ChaoticHMC(StepColumns, _compat.ChainAwareHMC):
         if not run.warned and alerts.keeps_hitting_cap(run.cap_hits, run.draws):
             run.warned, warning = True, alerts.cap_warning(self._options.max_steps)
         stats["divergences"], stats["warning"] = run.divergences, warning
-        return stats
+        return self.as_declared(stats)
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:

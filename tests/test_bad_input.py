@@ -122,11 +122,3 @@ def test_a_start_without_a_gradient_names_its_variable():
         pm.Potential("cusp", -pt.sqrt(pt.abs(pm.Normal("pointed"))))
     with pytest.raises(SamplingError, match="gradient of pointed is not finite"):
         run_step(model, tune=0)
-
-
-def test_a_random_density_is_refused():
-    with pm.Model():
-        batch = pm.Minibatch(np.arange(100.0), batch_size=10)
-        pm.Normal("y", pm.Normal("x"), observed=batch, total_size=100)
-        with pytest.raises(ValueError, match="log density is random"):
-            ChaoticHMC()

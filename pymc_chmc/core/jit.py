@@ -9,6 +9,8 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_chmc.core.disk_cache import own_entries
+
 Floats: TypeAlias = NDArray[np.float64]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -27,7 +29,7 @@ def _source_digest() -> str:
     return hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()[:12]
 
 
-_DIGEST = _source_digest()
+SOURCE_DIGEST = _source_digest()
 
 
 def inner(function: Function) -> Function:
@@ -37,9 +39,9 @@ def inner(function: Function) -> Function:
 
 def entry(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
-    # Numba checks only the function's own file, and would miss a change in what it calls.
-    function.__qualname__ += f"_{_DIGEST}"
     try:
-        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+        # Numba checks only the function's own file, and would miss a change in what it calls.
+        with own_entries(SOURCE_DIGEST):
+            return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
     except RuntimeError:  # no writable cache directory
         return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))

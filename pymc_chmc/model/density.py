@@ -87,20 +87,19 @@ class Density:
                 self.others[other.name] = shared = pytensor.shared(value, shape=other.type.shape)
                 replacements[other] = other.type.filter_variable(shared)
         output = clone_replace(output, replacements, rebuild_strict=False)
-        self.program = Program(model, position, output, self.output_size, compile_kwargs)
-        if self.program.holds_generator():
-            self._refuse_if_random(self.layout.flatten(point))
-
-    def _refuse_if_random(self, position: Floats) -> None:
-        outputs = np.empty((8, self.output_size))
-        for output in outputs:
-            self(position, output)
-        if not all(np.array_equal(output, outputs[0], equal_nan=True) for output in outputs):
+        example = self.layout.flatten(point)
+        self.program = Program(model, position, output, self.output_size, example, compile_kwargs)
+        if self.program.is_random:
             raise ValueError(
                 "The model's log density is random, as with pm.Minibatch or pm.Simulator, so "
                 "Hamiltonian sampling would give a wrong posterior. Observe all the data, or use "
                 "pm.fit or pm.sample_smc."
             )
+
+    @property
+    def runs_user_code(self) -> bool:
+        """Whether an evaluation may read or write state that the graph does not show."""
+        return self.program.runs_user_code
 
     @property
     def address(self) -> int:
@@ -118,12 +117,13 @@ class Density:
         return overhead + 20.0 * self.size + 10.0 * self.program.data_size()
 
     def condition(self, point: Point) -> bool:
-        """Take the other variables from `point`, and say whether the density changed."""
+        """Take the other variables from `point`, and say whether the density may have changed."""
         for name, shared in self.others.items():
             held, value = shared.container.storage[0], np.asarray(point[name])
             if held.shape != value.shape or held.tobytes() != value.tobytes():
                 shared.set_value(value.astype(shared.dtype), borrow=True)
-        return self.program.refresh()
+        # Other steps keep their variables inside the support, and so any index from them.
+        return self.program.refresh(trusted=self.others.values()) or self.runs_user_code
 
     def point(self, position: Floats) -> Point:
         """Return all the model's variables: ours from `position`, the others as last set."""

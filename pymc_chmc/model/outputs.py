@@ -11,8 +11,11 @@ from pytensor.graph.replace import clone_replace
 
 from pymc_chmc.core.jit import Floats
 from pymc_chmc.core.port import Port
+from pymc_chmc.model import reference
 from pymc_chmc.model.layout import Layout, Point, join
 from pymc_chmc.model.program import Program
+
+_TOO_WIDE = ("int64", "uint64", "complex64", "complex128")  # for one float64 to hold
 
 
 def recorded_variables(model: Any, var_names: Any, include_transformed: bool) -> list[Any]:
@@ -28,8 +31,14 @@ def recorded_variables(model: Any, var_names: Any, include_transformed: bool) ->
     return list(model.replace_rvs_by_values([v for v in model.unobserved_RVs if v.name in wanted]))
 
 
+def check_deterministics(model: Any, point: Point) -> None:
+    """Raise an IndexError if a Deterministic has an index that is out of range."""
+    graphs = model.replace_rvs_by_values(model.deterministics)
+    reference.evaluate(graphs, {variable: point[variable.name] for variable in model.value_vars})
+
+
 class Outputs:
-    """Maps rows of positions to rows of recorded values, which `layout` names."""
+    """Maps rows of positions to rows of `size` numbers, from which `variables` reads the values."""
 
     def __init__(
         self,
@@ -41,26 +50,61 @@ class Outputs:
     ) -> None:
         inputs = Layout(variables, point)
         self._program: Program | None = None
+        self._halved: dict[str, str] = {}
         if all(variable in variables for variable in recorded):
-            self.layout = Layout(recorded, point)
+            self._layout = Layout(recorded, point)
             spans = {name: span for name, span, _, _ in inputs.entries}
             self._columns = np.r_[tuple(spans[variable.name] for variable in recorded)].astype(int)
             return
         position, replacements = inputs.symbolic(variables)
         plain = [pt.as_tensor(v, allow_xtensor_conversion=True) for v in recorded]
+        self._halved = {v.name: v.dtype for v in recorded if v.dtype in _TOO_WIDE}
         graphs = clone_replace(plain, replacements, rebuild_strict=False)
-        shapes = _shapes(graphs, position, inputs.flatten(point))
-        examples = {
-            v.name: np.broadcast_to(0, shape) for v, shape in zip(recorded, shapes, strict=True)
-        }
-        self.layout = Layout(recorded, examples)
-        self._program = Program(model, position, join(graphs), self.layout.size, compile_kwargs)
+        graphs = [_halves(graph) if graph.dtype in _TOO_WIDE else graph for graph in graphs]
+        example = inputs.flatten(point)
+        shapes = _shapes(graphs, position, example)
+        named = [graph.type(v.name) for v, graph in zip(recorded, graphs, strict=True)]
+        self._layout = Layout(
+            named, {v.name: np.broadcast_to(0, s) for v, s in zip(named, shapes, strict=True)}
+        )
+        self._program = Program(model, position, join(graphs), self.size, example, compile_kwargs)
+
+    @property
+    def size(self) -> int:
+        """The length of a row."""
+        return self._layout.size
+
+    @property
+    def runs_user_code(self) -> bool:
+        """Whether an evaluation may read or write state that the graph does not show."""
+        return self._program is not None and self._program.runs_user_code
 
     def __call__(self, positions: Floats) -> Floats:
-        """Return the recorded values of each position."""
+        """Return the row of each position."""
         if self._program is None:
             return positions[:, self._columns]
         return Port(self._program).map(positions)
+
+    def variables(self, rows: Floats) -> Point:
+        """Return each variable's values, exactly and in its own dtype."""
+        values = self._layout.unflatten(rows)
+        return values | {name: _whole(values[name], dtype) for name, dtype in self._halved.items()}
+
+
+def _halves(graph: Any) -> Any:
+    """Split each value into two float64 numbers, along a new last axis."""
+    if graph.dtype.startswith("complex"):
+        parts = [pt.real(graph), pt.imag(graph)]
+    else:
+        parts = [graph.astype("int64") // 2**32, graph.astype("int64") % 2**32]
+    return pt.stack([part.astype("float64") for part in parts], axis=-1)
+
+
+def _whole(halves: Floats, dtype: str) -> Any:
+    if dtype.startswith("complex"):
+        return np.ascontiguousarray(halves).view(np.complex128)[..., 0].astype(dtype)
+    high, low = np.moveaxis(halves.astype(np.int64), -1, 0)
+    return (high * 2**32 + low).astype(dtype)
 
 
 def _shapes(graphs: Sequence[Any], position: Any, example: Floats) -> list[tuple[int, ...]]:

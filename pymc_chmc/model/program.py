@@ -1,47 +1,34 @@
 """A PyTensor graph between two vectors, compiled to a C function where Numba can."""
 
-import hashlib
 import logging
 import threading
 import warnings
 from typing import Any
 
-import numba
 import numpy as np
 import pytensor
 from pytensor.tensor import TensorType
 
 from pymc_chmc import _compat
+from pymc_chmc.core.disk_cache import own_entries
 from pymc_chmc.core.jit import Floats
-from pymc_chmc.core.native import as_pointer, seal
+from pymc_chmc.core.port import Port
+from pymc_chmc.model import graphs, reference
+from pymc_chmc.model.c_function import CFunction
+from pymc_chmc.model.shared_data import Snapshot
 
 _log = logging.getLogger("pymc_chmc")
-
-_WRAPPER = """
-def wrapper(source_pointer, target_pointer, table_pointer):
-    seal()
-    table = carray(table_pointer, {table_size})
-    source = carray(source_pointer, {size})
-    target = carray(target_pointer, {output_size})
-    try:
-        (output,) = graph(source, {data})
-    except Exception:
-        return 1
-    if output.size != {output_size}:
-        return 1
-    for i in range({output_size}):
-        target[i] = output[i]
-    return 0
-"""
-_DOUBLES = numba.types.CPointer(numba.float64)
-_SIGNATURE = numba.int64(_DOUBLES, _DOUBLES, numba.types.CPointer(numba.int64))
-# Data up to this size are also compared by value, which notices a change made in place.
-_COMPARED_BYTES = 8192
 _OBJECT_MODE = "Numba will use object mode"
+_NO_TABLE = np.zeros(1, np.int64)
+# The check moves this far from the example, at which many terms of a gradient are zero.
+_CHECK_OFFSET = 0.1
 
 
 class Program:
-    """Maps a float64 vector to a float64 vector. Shared variables are read at run time."""
+    """Maps a float64 vector to a float64 vector. Shared variables are read at run time.
+
+    `example` is a source at which the indices and the compiled code are checked.
+    """
 
     def __init__(
         self,
@@ -49,103 +36,125 @@ class Program:
         source: Any,
         output: Any,
         output_size: int,
+        example: Floats,
         compile_kwargs: dict[str, Any],
     ) -> None:
-        self.size: int = source.type.shape[0]
-        self.output_size = output_size
+        self.size, self.output_size = example.size, output_size
+        self._source, self._output, self._example = source, output, example
+        self._foreign = graphs.has_foreign_op(output)
+        self._index_data = [v for v in graphs.index_sources(output) if hasattr(v, "container")]
+        offset = np.random.default_rng(0).uniform(-_CHECK_OFFSET, _CHECK_OFFSET, self.size)
+        probe = example if self._foreign else example + offset  # a user's op may refuse the rest
+        (expected,) = reference.evaluate([output], {source: probe})
+        self._compile(model, compile_kwargs)
+        if self.address and expected is not None and not graphs.is_random(output):
+            self._verify(model, compile_kwargs, probe, expected)
+
+    def _build(self, model: Any, compile_kwargs: dict[str, Any], mode: Any) -> Any:
+        options = {"on_unused_input": "ignore", **compile_kwargs, "mode": mode}
+        with model, own_entries(pytensor.__version__):
+            return _compat.compile_function([self._source], [self._output], **options)
+
+    def _compile(self, model: Any, compile_kwargs: dict[str, Any]) -> None:
         mode = compile_kwargs.get("mode")
         wants_numba = mode is None or _compat.is_numba(mode)
-
-        def build(mode: Any) -> Any:
-            with model:
-                options = {"on_unused_input": "ignore", **compile_kwargs, "mode": mode}
-                return _compat.compile_function([source], [output], **options)
-
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("error", _OBJECT_MODE)
-                self._function = build("NUMBA" if mode is None else mode)
-                self._native = wants_numba and self._has_plain_inputs()
-                self._link()
+                function = self._build(model, compile_kwargs, "NUMBA" if mode is None else mode)
+                self._link(function, wants_numba and has_plain_inputs(function))
         except Exception as error:
             if not wants_numba:
                 raise
             _log.info("Numba cannot compile the model; calling it from Python: %s", error)
             # A Python Op runs as it would for NUTS; anything worse needs another linker.
-            python_op = _OBJECT_MODE in str(error)
-            self._function = build(mode if python_op else _compat.mode_without_numba())
-            self._native = False
-            self._link()
+            mode = mode if _OBJECT_MODE in str(error) else _compat.mode_without_numba()
+            self._link(self._build(model, compile_kwargs, mode), False)
+
+    def _verify(
+        self, model: Any, compile_kwargs: dict[str, Any], probe: Floats, expected: Floats
+    ) -> None:
+        """Give up the C function if NumPy and a second compiler both contradict it."""
+        dtype = pytensor.config.floatX
+        try:
+            with np.errstate(all="ignore"):
+                found = Port(self).map(probe[None])[0]
+        except Exception:  # the chain will meet it, and report it
+            return
+        if reference.agree(found, expected, dtype):
+            return
+        # NumPy may be the one that is off, since no rewrite has steadied its graph.
+        second = self._build(model, compile_kwargs, _compat.mode_without_numba())
+        if not reference.agree(found, second(probe)[0], dtype):
+            warnings.warn(
+                "Numba's code for this model disagrees with PyTensor's other back ends, so the "
+                "model runs without Numba, which is slower. Please report it, with the model.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+            self._link(second, False)
+
+    def _link(self, function: Any, native: bool) -> None:
+        self._function = function
+        self._lock = threading.Lock()  # a PyTensor function has one set of buffers
+        self._cells = [container.storage for container in function.input_storage[1:]]
+        with own_entries(pytensor.__version__):
+            self._native = CFunction(function, self.size, self.output_size) if native else None
+        self.address: int = self._native.address if self._native else 0
+        self.table = self._native.table if self._native else _NO_TABLE
+        self._seen = [Snapshot(cell[0]) for cell in self._cells]
+        if self._native:
+            self._native.point_at([cell[0] for cell in self._cells])
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: vars(self)[key] for key in ("size", "output_size", "_function", "_native")}
+        linked = ("_function", "_lock", "_cells", "_native", "address", "table", "_seen")
+        state = {name: value for name, value in vars(self).items() if name not in linked}
+        function = self._function
+        # A pickled function would link itself, outside our own cache entries.
+        return state | {"linked": (function.maker, function.input_storage, bool(self._native))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        maker, storage, native = state.pop("linked")
         vars(self).update(state)
-        self._link()
+        with own_entries(pytensor.__version__):
+            self._link(maker.create(storage), native)
+        self.check_indices()  # the data may have changed since they were last looked at
 
-    def _has_plain_inputs(self) -> bool:
-        graph = self._function.maker.fgraph
-        tensors = all(isinstance(variable.type, TensorType) for variable in graph.inputs)
-        return tensors and len(graph.outputs) == 1
+    @property
+    def runs_user_code(self) -> bool:
+        """Whether an evaluation may read or write state that the graph does not show."""
+        return self._foreign or not self.address
 
-    def _link(self) -> None:
-        self._lock = threading.Lock()  # a PyTensor function has one set of buffers
-        self._cells = [container.storage for container in self._function.input_storage[1:]]
-        self._seen: list[tuple[Any, bytes | None]] = []
-        self._data: list[Any] = []
-        variables = self._function.maker.fgraph.inputs[1:] if self._native else []
-        self.table = np.zeros(1 + sum(1 + variable.ndim for variable in variables), np.int64)
-        self._compiled = self._compile_wrapper(variables) if self._native else None
-        self.address: int = self._compiled.address if self._compiled else 0
-        self.refresh()
+    @property
+    def is_random(self) -> bool:
+        """Whether the output depends on a random draw that no rewrite could remove."""
+        return graphs.is_random(self._function.maker.fgraph.outputs[0])
 
-    def _compile_wrapper(self, variables: list[Any]) -> Any:
-        data, slot = [], 0
-        for variable in variables:
-            shape = "".join(f"table[{slot + 1 + axis}], " for axis in range(variable.ndim))
-            dtype = np.dtype(variable.dtype).type.__name__
-            data.append(f"carray(as_pointer(table[{slot}]), ({shape}), np.{dtype})")
-            slot += 1 + variable.ndim
-        source = _WRAPPER.format(
-            table_size=self.table.size,
-            size=self.size,
-            output_size=self.output_size,
-            data=", ".join(data),
-        )
-        graph = self._function.vm.jit_fn
-        key = _compat.numba_cache_key(graph)
-        if key is not None:
-            key = hashlib.sha256(f"{key}{source}{pytensor.__version__}".encode()).hexdigest()
-        names = {
-            "graph": graph,
-            "carray": numba.carray,
-            "as_pointer": as_pointer,
-            "np": np,
-            "seal": seal,
-        }
-        wrapper = _compat.compile_source(source, "wrapper", {"__name__": __name__, **names}, key)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", numba.NumbaWarning)  # huge constants are not cached
-            return numba.cfunc(_SIGNATURE, cache=key is not None)(wrapper)
+    def check_indices(self) -> None:
+        """Raise an IndexError if the current data put an index out of range."""
+        if self._cells:
+            reference.evaluate([self._output], {self._source: self._example})
 
-    def refresh(self) -> bool:
-        """Point the C function at the current data, and say whether they changed."""
-        if len(self._seen) == len(self._cells) and all(
-            cell[0] is value and (content is None or content == value.tobytes())
-            for cell, (value, content) in zip(self._cells, self._seen, strict=True)
-        ):
+    def refresh(self, trusted: Any = ()) -> bool:
+        """Point the C function at the current data, and say whether they changed.
+
+        Indices are checked again, unless they changed only through `trusted` shared variables.
+        """
+        changed = [i for i, cell in enumerate(self._cells) if not self._seen[i].matches(cell[0])]
+        if not changed:
             return False
-        values = [cell[0] for cell in self._cells]
-        self._seen = [(value, value.tobytes() if _is_small(value) else None) for value in values]
+        watched = {id(v.container.storage) for v in self._index_data if v not in trusted}
+        if any(
+            id(self._cells[i]) in watched
+            or getattr(self._cells[i][0], "shape", None) != self._seen[i].shape
+            for i in changed
+        ):
+            self.check_indices()
+        for i in changed:
+            self._seen[i] = Snapshot(self._cells[i][0])
         if self._native:
-            self._data = [np.require(value, requirements=["C", "A"]) for value in values]
-            self.table[:-1] = [n for data in self._data for n in (data.ctypes.data, *data.shape)]
+            self._native.point_at([cell[0] for cell in self._cells])
         return True
-
-    def holds_generator(self) -> bool:
-        """Say whether the graph has a random generator among its inputs."""
-        return any(isinstance(cell[0], np.random.Generator) for cell in self._cells)
 
     def data_size(self) -> int:
         """Count the numbers in the graph's constants and shared variables."""
@@ -167,5 +176,8 @@ class Program:
             target[:] = output
 
 
-def _is_small(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and value.nbytes <= _COMPARED_BYTES
+def has_plain_inputs(function: Any) -> bool:
+    """Say whether a compiled function takes only arrays, and updates none."""
+    graph = function.maker.fgraph
+    tensors = all(isinstance(variable.type, TensorType) for variable in graph.inputs)
+    return tensors and len(graph.outputs) == 1

@@ -1,7 +1,10 @@
 """Run every chain to its end, or to a Ctrl-C, and collect the draws."""
 
+import contextlib
 import pickle
 import threading
+from collections import deque
+from collections.abc import Callable, Iterator
 from concurrent import futures
 
 import cloudpickle
@@ -9,18 +12,26 @@ import numpy as np
 
 from pymc_chmc.kernel import STATS
 from pymc_chmc.progress import Bars
-from pymc_chmc.running.segment import Job, Segment, Walker, run_remote_segment, run_segment
+from pymc_chmc.running.segment import (
+    Job,
+    Segment,
+    Walker,
+    recorded,
+    run_remote_segment,
+    run_segment,
+)
 
 _TICK = 0.1
 _LOCAL_NUMBERS = 2**16
+Submit = Callable[[Walker], futures.Future[Segment]]
 
 
 class Pool:
-    """The draws of all chains. Each thread writes only its own chain's rows."""
+    """The draws of all chains, which the calling thread gathers segment by segment."""
 
     def __init__(self, job: Job, chains: int, executor: futures.Executor | None) -> None:
         self.job = job
-        self.values = np.empty((chains, job.total - job.first_kept, job.outputs.layout.size))
+        self.values = np.empty((chains, job.total - job.first_kept, job.outputs.size))
         self.stats = np.zeros((chains, job.total), STATS)
         self.lengths = [0] * chains
         self._executor = executor
@@ -29,43 +40,65 @@ class Pool:
 
     def run(self, walkers: list[Walker], cores: int, bars: Bars) -> None:
         """Run the chains. A Ctrl-C ends them early; a chain's error ends them and is raised."""
-        # With an executor, these threads only wait.
-        count = cores if self._executor is None else len(walkers)
-        with futures.ThreadPoolExecutor(count, thread_name_prefix="pymc_chmc") as threads:
+        waiting = deque(enumerate(walkers))
+        running: dict[futures.Future[Segment], int] = {}
+        with self._workers(cores) as (submit, width):
             try:
-                pending = {threads.submit(self._run_chain, *task) for task in enumerate(walkers)}
-                while pending:
-                    done, pending = futures.wait(pending, _TICK, futures.FIRST_EXCEPTION)
-                    for future in done:
-                        future.result()
+                while (waiting or running) and not self._stop.is_set():
+                    while waiting and len(running) < width:
+                        index, walker = waiting.popleft()
+                        running[submit(walker)] = index
+                    for future in _finished(running):
+                        index, segment = running.pop(future), future.result()
+                        self._store(index, segment)
+                        if self.lengths[index] < self.job.total and not self._stop.is_set():
+                            running[submit(segment.walker)] = index
                     self._show(bars)
             except KeyboardInterrupt:
                 pass
             finally:
                 self._stop.set()
+                for future in running:
+                    future.cancel()
+        for future, index in running.items():
+            if future.done() and not future.cancelled() and future.exception() is None:
+                self._store(index, future.result())
 
-    def _run_chain(self, index: int, walker: Walker) -> None:
-        while self.lengths[index] < self.job.total and not self._stop.is_set():
-            segment = self._next_segment(walker)
-            if segment is None:
-                return
-            walker, stats, values = segment
-            end = self.lengths[index] + len(stats)
-            self.stats[index, self.lengths[index] : end] = stats
-            if len(values):
-                kept_end = end - self.job.first_kept
-                self.values[index, kept_end - len(values) : kept_end] = values
-            self.lengths[index] = end
+    @contextlib.contextmanager
+    def _workers(self, cores: int) -> Iterator[tuple[Submit, int]]:
+        """Give a way to start a segment, and the number that may run at once."""
+        if (executor := self._executor) is not None:
+            job = self._pickled_job
+            yield (
+                lambda w: executor.submit(run_remote_segment, job, pickle.dumps(w)),
+                len(self.stats),
+            )
+        elif self.job.density.runs_user_code:
+            # As under pm.sample, such code never sees a second thread.
+            yield self._run_here, 1
+        else:
+            with futures.ThreadPoolExecutor(cores, thread_name_prefix="pymc_chmc") as threads:
+                yield lambda walker: threads.submit(self._run_local, walker), cores
 
-    def _next_segment(self, walker: Walker) -> Segment | None:
-        if self._executor is None:
-            return run_segment(self.job, walker, _TICK, _LOCAL_NUMBERS, self._stop)
-        future = self._executor.submit(run_remote_segment, self._pickled_job, pickle.dumps(walker))
-        while not futures.wait([future], _TICK).done:
-            if self._stop.is_set():
-                future.cancel()
-                return None
-        return future.result()
+    def _run_local(self, walker: Walker) -> Segment:
+        segment = run_segment(self.job, walker, _TICK, _LOCAL_NUMBERS, self._stop)
+        return segment if self.job.outputs.runs_user_code else recorded(self.job, segment)
+
+    def _run_here(self, walker: Walker) -> futures.Future[Segment]:
+        future: futures.Future[Segment] = futures.Future()
+        future.set_result(self._run_local(walker))
+        return future
+
+    def _store(self, index: int, segment: Segment) -> None:
+        if segment.first != self.lengths[index]:
+            return  # a Ctrl-C took the segment before it
+        stats, values = segment.stats, recorded(self.job, segment).rows
+        end = segment.first + len(stats)
+        self.stats[index, self.lengths[index] : end] = stats
+        if len(values):
+            kept_end = end - self.job.first_kept
+            self.values[index, kept_end - len(values) : kept_end] = values
+        self.lengths[index] = end
 
     def _show(self, bars: Bars) -> None:
         for index, length in enumerate(self.lengths):
@@ -74,3 +107,14 @@ class Pool:
                 bars.update(
                     index, length, stats[-1], int(stats["diverging"][self.job.tune :].sum())
                 )
+
+
+def _finished(running: dict[futures.Future[Segment], int]) -> set[futures.Future[Segment]]:
+    done = futures.wait(running, _TICK, futures.FIRST_COMPLETED).done
+    # `wait` does not wake for a task that was cancelled while it was queued.
+    if any(future.cancelled() for future in running):
+        raise RuntimeError(
+            "The executor cancelled a chain's task, as it does when it is shut down. Keep it "
+            "open until sample returns."
+        )
+    return done

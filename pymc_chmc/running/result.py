@@ -1,10 +1,15 @@
 """Turn the chains' arrays into what `pm.sample` returns."""
 
+import contextlib
+import logging
+import warnings
+from collections.abc import Iterator
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.stats.convergence import log_warning
+from pymc.stats.convergence import log_warning, log_warnings, run_convergence_checks
 
 from pymc_chmc import _compat, alerts
 from pymc_chmc.kernel import STAT_NAMES
@@ -34,25 +39,58 @@ def build_result(pool: Pool, converter: Any, seconds: float, max_steps: int) -> 
         if capped:
             log_warning(alerts.cap_warning(max_steps))
 
-    groups = {}
-    shared = {"coords": converter.coords, "attrs": {"sampling_time": seconds, "tuning_steps": tune}}
+    groups: dict[str, Any] = {}
+    attrs = {"sampling_time": seconds, "tuning_steps": tune}
     for prefix, start, stop in (("", tune, length), ("warmup_", job.first_kept, tune)):
         if start < stop:
-            values = pool.values[chains, start - job.first_kept : stop - job.first_kept]
-            variables = job.outputs.layout.unflatten(values)
-            groups[f"{prefix}posterior"] = _compat.dataset(variables, dims=converter.dims, **shared)
+            rows = pool.values[chains, start - job.first_kept : stop - job.first_kept]
+            groups[f"{prefix}posterior"] = _labelled(job.outputs.variables(rows), converter, attrs)
             part = {name: array[:, start:stop] for name, array in stats.items()}
-            groups[f"{prefix}sample_stats"] = _compat.dataset(part, **shared)
-    data = {
-        "observed_data": converter.observed_data_to_xarray(),
-        "constant_data": converter.constant_data_to_xarray(),
-    }
-    idata = _compat.result(groups | {name: d for name, d in data.items() if d is not None})
-    for wanted, compute in (
-        (converter.log_likelihood, pm.compute_log_likelihood),
-        (converter.log_prior, pm.stats.compute_log_prior),
+            groups[f"{prefix}sample_stats"] = _labelled(part, converter, attrs, with_dims=False)
+    for name in ("observed_data", "constant_data"):
+        with _optional(f"the {name} group"):
+            if (data := getattr(converter, f"{name}_to_xarray")()) is not None:
+                groups[name] = data
+    idata = _compat.result(groups)
+    for name, compute in (
+        ("log_likelihood", pm.compute_log_likelihood),
+        ("log_prior", pm.stats.compute_log_prior),
     ):
-        if wanted and "posterior" in groups:
+        if (wanted := getattr(converter, name)) and "posterior" in groups:
             names = None if wanted is True else wanted
-            idata = compute(idata, var_names=names, model=converter.model, progressbar=False)
+            with _optional(f"the {name} group"):
+                idata = compute(idata, var_names=names, model=converter.model, progressbar=False)
     return idata
+
+
+def check_convergence(idata: Any, model: Any) -> None:
+    """Log PyMC's warnings about the free variables, or about the rest if none was recorded."""
+    with _optional("convergence checks"):
+        kept = idata["posterior"] if hasattr(idata, "posterior") else ()
+        if not any(variable.name in kept for variable in model.free_RVs):
+            model = SimpleNamespace(free_RVs=model.deterministics, deterministics=[])
+        log_warnings(run_convergence_checks(idata, model))
+
+
+def _labelled(
+    arrays: dict[str, Any], converter: Any, attrs: dict[str, Any], with_dims: bool = True
+) -> Any:
+    dims = converter.dims if with_dims else None
+    with _optional("the coords, since they do not fit"):
+        return _compat.dataset(arrays, coords=converter.coords, dims=dims, attrs=attrs)
+    with _optional("the dims, since they do not fit"):
+        return _compat.dataset(arrays, dims=dims, attrs=attrs)
+    return _compat.dataset(arrays, attrs=attrs)
+
+
+@contextlib.contextmanager
+def _optional(what: str) -> Iterator[None]:
+    """Turn a failure or a Ctrl-C into a warning, because raising it would lose the draws."""
+    try:
+        yield
+    except (Exception, KeyboardInterrupt) as error:
+        message = f"The draws are returned without {what}: {error!r}"
+        try:
+            warnings.warn(message, stacklevel=1)
+        except UserWarning:  # warnings are set to raise
+            logging.getLogger("pymc_chmc").warning(message)

@@ -1,9 +1,11 @@
 """A stretch of one chain. Where it is cut never changes a draw."""
 
 import functools
+import os
 import pickle
 import threading
 import time
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -19,10 +21,22 @@ from pymc_chmc.model.outputs import Outputs
 
 _REMOTE_SECONDS = 1.0
 _REMOTE_NUMBERS = 2**23
-_loading = threading.Lock()
 # Small fits release the GIL so often that two at once take longer than one after the other.
 _SMALL_SIZE = 50
-_small_fits = threading.Lock()
+
+
+class _Locks:
+    """What threads take turns at. A forked worker must not inherit a turn that is taken."""
+
+    def __init__(self) -> None:
+        self.loading = threading.Lock()
+        self.small_fits = threading.Lock()
+        self.user_code = threading.RLock()  # one for the process: an Op's state may be global
+
+
+_locks = _Locks()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: vars(_locks).update(vars(_Locks())))
 
 
 @dataclass
@@ -46,11 +60,13 @@ class Walker:
 
 
 class Segment(NamedTuple):
-    """The statistics of some draws, and the values of those at its end that are kept."""
+    """The statistics of some draws from `first` on, and the rows of those that are kept."""
 
     walker: Walker
+    first: int
     stats: Any
-    values: Floats
+    rows: Floats
+    are_positions: bool  # or else the recorded values
 
 
 def run_segment(
@@ -58,17 +74,17 @@ def run_segment(
 ) -> Segment:
     """Advance the walker for about `seconds`, or until it has made `numbers` values."""
     chain = walker.chain
-    width = max(job.density.size, job.outputs.layout.size)
+    width = max(job.density.size, job.outputs.size)
     first = chain.draw
     rows = min(job.total - first, max(1, numbers // width))
     positions, stats = np.empty((rows, job.density.size)), np.zeros(rows, STATS)
     driver = Driver(chain, job.density, walker.rng)
     if job.density.size <= _SMALL_SIZE:
-        driver.refit_turn = _small_fits
+        driver.refit_turn = _locks.small_fits
     poll = driver.port.poll
     poll.stop, poll.deadline = stop, time.monotonic() + seconds
     done = 0
-    with _blas.one_thread:
+    with _blas.one_thread, _turn(job.density.runs_user_code):
         try:
             if first == 0:
                 driver.start(walker.start, warm_up=job.tune > 0, tune=job.tune)
@@ -77,10 +93,25 @@ def run_segment(
                     driver.end_warm_up()
                 until = min(rows, job.tune - first) if chain.draw < job.tune else rows
                 done += driver.advance(positions[done:until], stats[done:until])
-        except StoppedError:
+        except (StoppedError, KeyboardInterrupt):
+            if stop is None:
+                raise
+            stop.set()
             done = int(np.count_nonzero(stats["n_trajectories"]))  # written as a draw ends
-        values = job.outputs(positions[max(0, job.first_kept - first) : done])
-    return Segment(walker, stats[:done], values)
+    kept = positions[max(0, job.first_kept - first) : done]
+    return Segment(walker, first, stats[:done], kept, are_positions=True)
+
+
+def recorded(job: Job, segment: Segment) -> Segment:
+    """Return the segment with the recorded values for its rows."""
+    if not segment.are_positions:
+        return segment
+    with _blas.one_thread, _turn(job.outputs.runs_user_code):
+        return segment._replace(rows=job.outputs(segment.rows), are_positions=False)
+
+
+def _turn(runs_user_code: bool) -> AbstractContextManager[Any]:
+    return _locks.user_code if runs_user_code else nullcontext()
 
 
 @functools.lru_cache(maxsize=2)
@@ -91,6 +122,7 @@ def _load(job: bytes) -> Job:
 
 def run_remote_segment(job: bytes, walker: bytes) -> Segment:
     """Run a segment from pickles, so that a task which is run twice gives the same draws."""
-    with _loading:
+    with _locks.loading, _locks.user_code:
         loaded = _load(job)
-    return run_segment(loaded, pickle.loads(walker), _REMOTE_SECONDS, _REMOTE_NUMBERS)
+    segment = run_segment(loaded, pickle.loads(walker), _REMOTE_SECONDS, _REMOTE_NUMBERS)
+    return recorded(loaded, segment)

@@ -1,0 +1,80 @@
+"""Our own entries in Numba's disk cache, which no other writer and no race can spoil.
+
+Numba's entries carry two risks. Their symbols are numbered by a counter of the process, so two
+bodies from two processes can link as one (github.com/numba/numba/issues/10486). And an index
+file numbers a function's entries, so two writers can leave it pointing at the wrong one.
+"""
+
+import contextlib
+import hashlib
+import itertools
+import os
+import pickle
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import caching, serialize
+from numba.core.bytecode import FunctionIdentity
+from numba.core.compiler_lock import global_compiler_lock
+
+FOLDER = "pymc_chmc"
+_CHECKSUM_BYTES = 32
+
+if isinstance(FunctionIdentity._unique_ids, itertools.count):  # as PyTensor does from 2.38.3 on
+    FunctionIdentity._unique_ids = iter(lambda: uuid.uuid4().int, None)
+
+
+class _Entries:
+    """Stands in for Numba's index and data files: one file an entry, named by its whole key."""
+
+    def __init__(self, salt: str, cache_path: Any, filename_base: str, source_stamp: Any) -> None:
+        self._folder = Path(cache_path) / FOLDER
+        self._owner = (salt, numba.__version__, np.__version__, filename_base, source_stamp)
+
+    def _path(self, key: Any) -> Path:
+        return self._folder / hashlib.sha256(repr((self._owner, key)).encode()).hexdigest()
+
+    def load(self, key: Any) -> Any:
+        """Return the entry, or None if it is missing, damaged or another's."""
+        path = self._path(key)
+        try:
+            content = path.read_bytes()
+        except OSError:
+            return None
+        checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+        return pickle.loads(payload) if checksum == _checksum(path, payload) else None
+
+    def save(self, key: Any, entry: Any) -> None:
+        """Write the entry in one step. A cache that cannot be written only costs time."""
+        path, payload = self._path(key), serialize.dumps(entry)
+        partial = path.with_suffix(f".{uuid.uuid4().hex}")
+        try:
+            self._folder.mkdir(exist_ok=True)
+            partial.write_bytes(_checksum(path, payload) + payload)
+            os.replace(partial, path)
+        except OSError:
+            with contextlib.suppress(OSError):
+                partial.unlink()
+
+    def flush(self) -> None:
+        """Do nothing: a key says all that its entry depends on, so none goes stale."""
+
+
+def _checksum(path: Path, payload: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + payload).digest()
+
+
+@contextlib.contextmanager
+def own_entries(salt: str) -> Iterator[None]:
+    """Cache the functions that are declared in this context apart, under keys that hold `salt`."""
+    with global_compiler_lock:
+        stock = caching.IndexDataCacheFile
+        caching.IndexDataCacheFile = lambda **where: _Entries(salt, **where)
+        try:
+            yield
+        finally:
+            caching.IndexDataCacheFile = stock

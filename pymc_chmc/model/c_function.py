@@ -1,0 +1,75 @@
+"""Wrap PyTensor's Numba graph in a C function whose data are passed by address."""
+
+import hashlib
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numba
+import numpy as np
+
+from pymc_chmc import _compat
+from pymc_chmc.core.jit import SOURCE_DIGEST
+from pymc_chmc.core.native import as_pointer, seal
+
+_WRAPPER = """
+def wrapper(source_pointer, target_pointer, table_pointer):
+    seal()
+    table = carray(table_pointer, {table_size})
+    source = carray(source_pointer, {size})
+    target = carray(target_pointer, {output_size})
+    try:
+        (output,) = graph(source, {data})
+    except Exception:
+        return 1
+    if output.size != {output_size}:
+        return 1
+    for i in range({output_size}):
+        target[i] = output[i]
+    return 0
+"""
+_DOUBLES = numba.types.CPointer(numba.float64)
+_SIGNATURE = numba.int64(_DOUBLES, _DOUBLES, numba.types.CPointer(numba.int64))
+
+
+class CFunction:
+    """`int64 function(double *source, double *target, int64 *table)`, which gives 0 on success.
+
+    The table holds the address and the shape of each shared variable.
+    """
+
+    def __init__(self, function: Any, size: int, output_size: int) -> None:
+        arguments, slot = [], 0
+        for variable in function.maker.fgraph.inputs[1:]:
+            shape = "".join(f"table[{slot + 1 + axis}], " for axis in range(variable.ndim))
+            dtype = np.dtype(variable.dtype).type.__name__
+            arguments.append(f"carray(as_pointer(table[{slot}]), ({shape}), np.{dtype})")
+            slot += 1 + variable.ndim
+        self.table = np.zeros(slot + 1, np.int64)
+        source = _WRAPPER.format(
+            table_size=slot + 1, size=size, output_size=output_size, data=", ".join(arguments)
+        )
+        self._compiled = _compile(source, function.vm.jit_fn)
+        self.address: int = self._compiled.address
+
+    def point_at(self, values: Sequence[Any]) -> None:
+        """Make the function read these arrays."""
+        self._data = [np.require(value, requirements=["C", "A"]) for value in values]
+        self.table[:-1] = [n for data in self._data for n in (data.ctypes.data, *data.shape)]
+
+
+def _compile(source: str, graph: Any) -> Any:
+    key = _compat.numba_cache_key(graph)
+    if key is not None:
+        key = hashlib.sha256(f"{key}{source}{SOURCE_DIGEST}".encode()).hexdigest()
+    names = {
+        "graph": graph,
+        "carray": numba.carray,
+        "as_pointer": as_pointer,
+        "np": np,
+        "seal": seal,
+    }
+    wrapper = _compat.compile_source(source, "wrapper", {"__name__": __name__, **names}, key)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", numba.NumbaWarning)  # huge constants are not cached
+        return numba.cfunc(_SIGNATURE, cache=key is not None)(wrapper)

@@ -1,0 +1,82 @@
+"""Keep our statistics apart from those of the other steps in a compound step.
+
+PyMC renames three of NUTS's statistics as it builds the result. If another step uses the new name
+already, one silently replaces the other; if both use the old name, each gets a column. So beside
+such a step we go by the old name, and the result has the same names as ever.
+"""
+
+import functools
+from typing import Any
+
+from pymc.step_methods.compound import CompoundStep, flatten_steps
+
+_BEFORE_RENAMING = {
+    "n_steps": "tree_size",
+    "lp": "model_logp",
+    "acceptance_rate": "mean_tree_accept",
+}
+
+
+class _Renamed(dict[str, Any]):
+    """Statistics that a callback can still read by their usual names."""
+
+    def __missing__(self, name: str) -> Any:
+        if _BEFORE_RENAMING.get(name) not in self:
+            raise KeyError(name)
+        return self[_BEFORE_RENAMING[name]]
+
+    def pop(self, name: str, *default: Any) -> Any:
+        """Keep the log density, which PyMC 5 takes from every step but the last."""
+        return self[name] if name == "model_logp" and name in self else super().pop(name, *default)
+
+
+class SharesStats:
+    """A step that adopts the names under which its neighbours report the same statistics."""
+
+    stats_dtypes: list[dict[str, Any]]
+    stats_dtypes_shapes: dict[str, Any]
+
+    def adopt_names(self, others: dict[str, Any]) -> None:
+        """Take each old name that is among the other steps' statistics, and their types."""
+        declared = dict(self.stats_dtypes_shapes)
+        for name, old in _BEFORE_RENAMING.items():
+            if old in others and declared.pop(name, None):
+                declared[old] = (others[old], [])
+        types = {name: others.get(name, dtype) for name, (dtype, _) in declared.items()}
+        self.stats_dtypes_shapes = {name: (types[name], declared[name][1]) for name in declared}
+        self.stats_dtypes = [types]
+
+    def as_declared(self, stats: dict[str, Any]) -> dict[str, Any]:
+        """Return one draw's statistics under the adopted names."""
+        for name, old in _BEFORE_RENAMING.items():
+            if old in self.stats_dtypes_shapes:
+                stats = _Renamed(stats)
+                stats[old] = stats.pop(name)
+        return stats
+
+
+def _introduce(methods: list[Any], steps: list[Any]) -> None:
+    for method in methods:
+        if isinstance(method, SharesStats):
+            others = [step.stats_dtypes for step in steps if not isinstance(step, SharesStats)]
+            method.adopt_names({k: v for each in others for d in each for k, v in d.items()})
+        elif isinstance(method, CompoundStep):
+            _introduce(method.methods, steps)
+            _stock_init(method, method.methods)
+
+
+_stock_init = CompoundStep.__init__
+
+
+@functools.wraps(_stock_init)
+def _init(self: Any, methods: Any) -> None:
+    # Nothing else tells a step who its neighbours are. Compounds without ours are untouched.
+    methods = list(methods)
+    nested = (flatten_steps(m) if isinstance(m, CompoundStep) else [m] for m in methods)
+    steps = [step for each in nested for step in each]
+    if any(isinstance(step, SharesStats) for step in steps):
+        _introduce(methods, steps)
+    _stock_init(self, methods)
+
+
+CompoundStep.__init__ = _init

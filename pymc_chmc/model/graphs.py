@@ -1,0 +1,57 @@
+"""What a PyTensor graph says about itself: whether it is random, and whose code it runs."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from pytensor.graph.traversal import ancestors, walk
+from pytensor.tensor import subtensor
+from pytensor.tensor.random.op import RNGConsumerOp
+from pytensor.tensor.shape import Shape, Shape_i
+
+_LIBRARIES = ("pytensor", "pymc")
+# These read or write at their inputs from the second on.
+INDEXING = tuple(
+    op
+    for name, op in vars(subtensor).items()
+    if isinstance(op, type) and name.removesuffix("1").endswith("Subtensor")
+)
+
+
+def _ops(variables: Iterable[Any]) -> Iterator[Any]:
+    """Yield the variables' ops, and those inside loops, fused ops and batched ops."""
+    for variable in variables:
+        op = variable.owner.op if variable.owner else None
+        while op is not None:
+            yield op
+            if hasattr(op, "inner_outputs"):
+                yield from _ops(ancestors(op.inner_outputs))
+            op = getattr(op, "scalar_op", None) or getattr(op, "core_op", None)
+
+
+def is_random(output: Any) -> bool:
+    """Say whether `output` depends on the value of a random draw, and not just on its shape."""
+
+    def sources(variable: Any) -> list[Any]:
+        node = variable.owner
+        return node.inputs if node and not isinstance(node.op, Shape | Shape_i) else []
+
+    return any(isinstance(op, RNGConsumerOp) for op in _ops(walk([output], sources)))
+
+
+def has_foreign_op(output: Any) -> bool:
+    """Say whether an op comes from outside PyTensor and PyMC, and so may keep state."""
+    modules = (type(op).__module__ for op in _ops(ancestors([output])))
+    return any(module.partition(".")[0] not in _LIBRARIES for module in modules)
+
+
+def index_sources(output: Any) -> set[Any]:
+    """Return the variables from which the graph computes its indices."""
+    indices = []
+    for node in (variable.owner for variable in ancestors([output]) if variable.owner):
+        if isinstance(node.op, INDEXING) or hasattr(node.op, "inner_outputs"):
+            indices += [given for given in node.inputs[1:] if _is_integer(given)]
+    return set(ancestors(indices))
+
+
+def _is_integer(variable: Any) -> bool:
+    return str(getattr(variable, "dtype", "")).startswith(("int", "uint", "bool"))

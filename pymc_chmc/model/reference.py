@@ -1,0 +1,73 @@
+"""A graph's value as NumPy gives it: no rewrites, no compiler, no cache, every index checked."""
+
+import copy
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+from pytensor.graph.traversal import ancestors, io_toposort
+
+from pymc_chmc.core.jit import Floats
+from pymc_chmc.model.graphs import INDEXING
+
+# A wrong body is off in its leading digits; rewrites move only the last ones.
+_TOLERANCE = {"float64": 1e-6, "float32": 1e-2}
+
+
+def evaluate(outputs: Sequence[Any], inputs: dict[Any, Any]) -> list[Any]:
+    """Return each output's value, or None if an op on the way fails. A bad index is raised."""
+    known = {variable: np.array(value, variable.dtype) for variable, value in inputs.items()}
+    for variable in ancestors(outputs):
+        if hasattr(variable, "container"):
+            known[variable] = copy.deepcopy(variable.container.storage[0])
+        elif hasattr(variable, "data"):
+            known[variable] = variable.data
+    # Ops that hold a graph compile it in the default mode.
+    without_compiler = pytensor.config.change_flags(mode="FAST_COMPILE")
+    with without_compiler, np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for node in io_toposort(list(inputs), outputs):
+            if all(given in known for given in node.inputs):
+                known |= _perform(node, known)
+    return [known.get(output) for output in outputs]
+
+
+def _perform(node: Any, known: dict[Any, Any]) -> dict[Any, Any]:
+    storage = {given: [known[given]] for given in node.inputs}
+    storage |= {made: [None] for made in node.outputs}
+    computed = {variable: [variable in node.inputs] for variable in storage}
+    try:
+        _interpreted(node.op).make_thunk(node, storage, computed, [], impl="py")()
+    except IndexError as error:
+        if isinstance(node.op, INDEXING) or hasattr(node.op, "inner_outputs"):
+            raise _bad_index(node, error) from None
+        return {}
+    except Exception:  # the compiled graph meets it too, and reports it in its own way
+        return {}
+    return {made: storage[made][0] for made in node.outputs if computed[made][0]}
+
+
+def _interpreted(op: Any) -> Any:
+    """Return a copy of an op that holds a graph: it would compile that graph, and keep it."""
+    if hasattr(op, "inner_outputs"):
+        op = copy.copy(op.clone())
+        op.mode, op._fn = "FAST_COMPILE", None
+    return op
+
+
+def _bad_index(node: Any, error: IndexError) -> IndexError:
+    data = sorted({v.name for v in ancestors(node.inputs[1:]) if hasattr(v, "container")} - {None})
+    where = f" It is computed from {', '.join(data)}." if data else ""
+    return IndexError(
+        f"An index in the model is out of range: {str(error).splitlines()[0]}.{where} Indices "
+        "start at 0, so subtract 1 from codes that start at 1, or make the indexed variable longer."
+    )
+
+
+def agree(found: Floats, expected: Floats, dtype: str) -> bool:
+    """Compare two outputs, where `expected` is finite, to the precision of `dtype`."""
+    finite = np.isfinite(expected)
+    tolerance = _TOLERANCE[dtype]
+    return bool(np.allclose(found[finite], expected[finite], tolerance, tolerance))

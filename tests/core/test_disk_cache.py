@@ -1,0 +1,84 @@
+"""No state of the disk cache changes a result."""
+
+import importlib.util
+import subprocess
+import sys
+
+import numba
+import pytest
+
+from pymc_chmc.core.disk_cache import FOLDER, own_entries
+
+FORKED_FITS = """
+import itertools, multiprocessing, os, sys
+os.environ["PYTENSOR_FLAGS"] = f"base_compiledir={sys.argv[1]}"
+import pymc as pm, pytensor.link.numba.cache
+from numba.core.bytecode import FunctionIdentity
+from scipy import stats
+
+FunctionIdentity._unique_ids = itertools.count(10**6)  # as under PyTensor 2.38.2
+PRIORS = {"a": (5, 2), "b": (-7, 3)}
+
+def model(names):
+    with pm.Model() as model:
+        for name in names:
+            pm.Normal(name, *PRIORS[name], shape=3)
+    return model
+
+def fit(names):
+    from pymc_chmc import ChaoticHMC
+    step = ChaoticHMC(model=model(names))
+    point, (record,) = step.step(model(names).initial_point())
+    assert step._density.address
+    expected = sum(stats.norm(*PRIORS[name]).logpdf(point[name]).sum() for name in names)
+    assert abs(record["lp"] - expected) < 1e-6
+
+def in_workers(task):
+    workers = [multiprocessing.get_context("fork").Process(target=task, args=n) for n in "ab"]
+    for worker in workers:
+        worker.start()
+    for worker in workers:
+        worker.join()
+        assert worker.exitcode == 0
+
+in_workers(lambda n: model(n).compile_dlogp(mode="NUMBA")(model(n).initial_point()))
+in_workers(fit)
+fit("ab")
+"""
+
+
+def test_entries_from_forked_workers_and_from_other_programs_do_not_clash(tmp_path):
+    subprocess.run([sys.executable, "-c", FORKED_FITS, tmp_path], check=True)
+
+
+@pytest.fixture
+def declare(tmp_path):
+    """Return a way to declare one cached function afresh, as a new process would."""
+    (tmp_path / "cached.py").write_text("def half(x):\n    return x / 2\n")
+    spec = importlib.util.spec_from_file_location("__main__", tmp_path / "cached.py")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+
+    def declare(salt=""):
+        with own_entries(salt):
+            return numba.njit(cache=True)(module.half)
+
+    return declare
+
+
+def hits(function):
+    assert (function(3), function(0.5)) == (1.5, 0.25)
+    return sum(function.stats.cache_hits.values())
+
+
+def test_entries_are_read_back_only_under_the_same_salt(declare):
+    assert [hits(declare(salt)) for salt in "aab"] == [0, 2, 0]
+
+
+@pytest.mark.parametrize("spoil", [reversed, lambda contents: [c[:-100] for c in contents]])
+def test_swapped_or_damaged_entries_are_compiled_again(declare, tmp_path, spoil):
+    hits(declare())
+    paths = list(tmp_path.glob(f"*/{FOLDER}/*"))
+    for path, content in zip(paths, spoil([p.read_bytes() for p in paths]), strict=True):
+        path.write_bytes(content)
+    assert [hits(declare()), hits(declare())] == [0, 2]

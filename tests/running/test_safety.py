@@ -1,0 +1,127 @@
+"""`sample` loses no draw and no digit, and leaves user code and processes as it found them."""
+
+import threading
+import time
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+import threadpoolctl
+from helpers import QUIET, PythonOp, normal
+
+import pymc_chmc
+from pymc_chmc import _blas
+
+
+def sample(model, **options):
+    settings = {"tune": 50, "chains": 2, "cores": 2, "random_seed": 1, **QUIET, **options}
+    return pymc_chmc.sample(100, model=model, **settings)
+
+
+def test_every_dtype_comes_back_exactly():
+    tables = {
+        "int64": np.array([-(2**63), 2**63 - 1, 2**53 + 1, -(2**53) - 1]),
+        "uint64": np.array([2**64 - 1, 2**63 + 1, 0, 2**53 + 1], "uint64"),
+        "int8": np.array([-128, 127, 0, 1], "int8"),
+        "bool": np.array([True, False, False, True]),
+        "float32": np.array([0.1, np.inf, np.nan, 1e-40], "float32"),
+        "complex128": np.array([0.1 + 0.2j, 1j, -1, 0]),
+    }
+    with pm.Model() as model:
+        winner = pt.argmax(pm.Normal("score", shape=4))
+        for name, table in tables.items():
+            pm.Deterministic(name, pt.as_tensor(table)[winner])
+    posterior = sample(model).posterior
+    for name, table in tables.items():
+        expected = table[posterior["score"].values.argmax(-1)]
+        np.testing.assert_array_equal(posterior[name].values, expected, strict=True)
+
+
+@pytest.mark.parametrize("in_density", [True, False])
+def test_user_code_runs_on_the_calling_thread(in_density):
+    threads = set()
+    with pm.Model() as model:
+        op = PythonOp(lambda _: threads.add(threading.get_ident()))
+        mean = pm.Deterministic("mean", op(pm.Normal("x")))
+        if in_density:
+            pm.Normal("y", mean, observed=1.0)
+    posterior = sample(model).posterior
+    assert threads == {threading.get_ident()}
+    np.testing.assert_array_equal(posterior["mean"], posterior["x"])
+
+
+class Solver(PythonOp):
+    state = None
+
+    def perform(self, node, inputs, outputs):
+        Solver.state = np.array(inputs[0])
+        time.sleep(1e-5)
+        outputs[0][0] = Solver.state
+
+
+def test_user_code_takes_turns_on_an_executors_threads():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Deterministic("mean", Solver()(pm.Normal("x"))), observed=0.0)
+    with ThreadPoolExecutor(3) as executor:
+        idata = sample(model, chains=3, executor=executor)
+    x = idata.posterior["x"]
+    np.testing.assert_array_equal(idata.posterior["mean"], x)
+    np.testing.assert_allclose(idata.sample_stats["lp"], -(x**2) - np.log(2 * np.pi))
+
+
+def test_deterministics_alone_are_checked_for_convergence(caplog):
+    with pm.Model() as model:
+        pm.Deterministic("double", 2 * pm.Normal("x"))
+    idata = sample(
+        model, var_names=["double"], compute_convergence_checks=True, step_size=1e-3, n_steps=1
+    )
+    assert idata.posterior["double"].shape == (2, 100)
+    assert "rhat" in caplog.text
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_multi_index_keeps_the_draws():
+    index = pd.MultiIndex.from_product([["a", "b"], [1, 2]], names=["letter", "number"])
+    with pm.Model(coords={"cell": index}) as model:
+        pm.Normal("y", pm.Normal("x", dims="cell"), observed=np.ones(4), dims="cell")
+    assert sample(model, compute_convergence_checks=True).posterior["x"].shape == (2, 100, 4)
+
+
+@pytest.mark.parametrize(
+    "idata_kwargs",
+    [{"coords": {"side": [1, 2, 3]}, "dims": {"x": ["side"]}}, {"log_likelihood": ["absent"]}],
+)
+def test_what_fails_after_sampling_warns_and_keeps_the_draws(idata_kwargs):
+    with pytest.warns(UserWarning, match="The draws are returned without"):
+        idata = sample(normal(2)(), idata_kwargs=idata_kwargs)
+    np.testing.assert_array_equal(idata.posterior["x"], sample(normal(2)()).posterior["x"])
+
+
+def test_a_cancelled_task_is_an_error():
+    class Cancelling(Executor):
+        def submit(self, *_):
+            future = Future()
+            threading.Timer(0.05, future.cancel).start()
+            return future
+
+    with pytest.raises(RuntimeError, match="executor cancelled"):
+        sample(normal(2)(), executor=Cancelling())
+
+
+def blas_threads():
+    return [library.get_num_threads() for library in _blas.libraries()]
+
+
+def test_forked_workers_keep_their_blas_threads():
+    blas_threads()
+    with threadpoolctl.threadpool_limits(2):
+        before = blas_threads()
+        with ProcessPoolExecutor(1, get_context("fork")) as executor:
+            sample(normal(2)(), executor=executor)
+            assert executor.submit(blas_threads).result() == before == blas_threads()
+        with _blas.one_thread, ProcessPoolExecutor(1, get_context("fork")) as executor:
+            assert executor.submit(blas_threads).result() == before
