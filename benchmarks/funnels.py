@@ -12,7 +12,7 @@ import walnutpie
 
 from benchmarks.measure import SAMPLERS, SETTINGS, show
 from pymc_chmc.model.density import Density
-from pymc_chmc.scores import diagnostic
+from pymc_chmc.report.scores import diagnostic
 
 DRAWS = 10_000
 Run = tuple[np.ndarray, float, float]  # the log scale's draws, gradients and divergences

@@ -11,7 +11,7 @@ import pandas as pd
 import pymc as pm
 
 import pymc_chmc
-from pymc_chmc.scores import diagnostic, scalar_draws
+from pymc_chmc.report.scores import diagnostic, scalar_draws
 
 SETTINGS = {"chains": 4, "cores": 2, "progressbar": False, "compute_convergence_checks": False}
 SAMPLERS: dict[str, Callable[..., Any]] = {

@@ -7,15 +7,18 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from pymc_chmc import _blas, _checks, _compat, plots
-from pymc_chmc.chain import Chain, Driver
+from pymc_chmc.chain.driver import Driver
+from pymc_chmc.chain.options import Options
+from pymc_chmc.chain.state import Chain
 from pymc_chmc.core.flow import flow
-from pymc_chmc.core.integrators import FORCE, MOMENTUM, System
-from pymc_chmc.core.jit import Floats
+from pymc_chmc.core.integrators import FORCE, MOMENTUM
 from pymc_chmc.core.kinetic import KineticEnergy
-from pymc_chmc.kernel import STATS
+from pymc_chmc.core.stats import STATS
+from pymc_chmc.model import compat
 from pymc_chmc.model.density import Density, continuous_variables, model_in_use
-from pymc_chmc.options import Options
+from pymc_chmc.native import blas, checks
+from pymc_chmc.native.jit import Floats
+from pymc_chmc.report import plots
 
 _WARM_UP_DRAWS = 400
 _LARGEST_DEFAULT_STEP = 0.02
@@ -66,18 +69,18 @@ class _Dynamics:
         random_seed: Any,
     ) -> None:
         self.kinetic = KineticEnergy(coupling)
-        duration = _checks.real("duration", duration, 0)
-        step = None if step_size is None else _checks.real("step_size", step_size, 0)
-        energy = None if energy is None else _checks.real("energy", energy, 0)
-        self.rng = _compat.get_random_generator(_checks.generator("random_seed", random_seed))
+        duration = checks.real("duration", duration, 0)
+        step = None if step_size is None else checks.real("step_size", step_size, 0)
+        energy = None if energy is None else checks.real("energy", energy, 0)
+        self.rng = compat.get_random_generator(checks.generator("random_seed", random_seed))
         model = model_in_use(model)
         point = model.initial_point(0)
         self.density = Density(model, continuous_variables(model), point, {})
         size = self.density.size
         if position is not None:
-            position = _checks.finite_vector("position", position, size)
+            position = checks.finite_vector("position", position, size)
         if momentum is not None:
-            momentum = _checks.finite_vector("momentum", momentum, size)
+            momentum = checks.finite_vector("momentum", momentum, size)
 
         # Warm-up ignores `coupling`, so that one seed gives every coupling the same start.
         metric = "diag" if scaling is None else "auto"
@@ -92,7 +95,7 @@ class _Dynamics:
         if position is not None:
             driver.move_to(position)
 
-        self.port, self.metric = driver.port, driver.chain.metric
+        self.binding = driver.binding
         self.step = step or min(_LARGEST_DEFAULT_STEP, float(stats["step_size"][0]) / 8)
         self.n_steps = max(1, round(duration / self.step))
         self.start = driver.chain.states[0].copy()
@@ -108,8 +111,7 @@ class _Dynamics:
 
     def advance(self, states: Floats, n_steps: int) -> Floats:
         """Move the states in place, and return their log densities."""
-        port, logps = self.port, np.empty(len(states))
-        system = System(self.metric, port.link, port.source, port.target)
+        system, logps = self.binding.system, np.empty(len(states))
         flow(system, states, self.step, n_steps, self.kinetic.coupling, False, logps)
         if not np.isfinite(logps).all():
             raise ValueError(
@@ -137,7 +139,7 @@ def trace_trajectory(
     precision, as for `ChaoticHMC`) and `step_size` that is left out. `momentum` is whitened, and
     is drawn if left out; `energy` rescales it to that kinetic energy.
     """
-    with _blas.one_thread:
+    with blas.one_thread:
         dynamics = _Dynamics(
             model, coupling, duration, step_size, scaling, position, momentum, energy, random_seed
         )
@@ -146,7 +148,7 @@ def trace_trajectory(
         logps = np.empty(len(positions))
         for index in range(len(logps)):
             logps[index] = dynamics.advance(state, min(index, 1))[0]
-            positions[index], momenta[index] = dynamics.port.source, state[0, MOMENTUM]
+            positions[index], momenta[index] = dynamics.binding.system.position, state[0, MOMENTUM]
     return Trajectory(
         time=dynamics.step * np.arange(len(logps), dtype=np.float64),
         position=positions,
@@ -174,8 +176,8 @@ def lyapunov_spectrum(
     The other arguments are those of `trace_trajectory`. A step costs `2·n_exponents + 1`
     gradients. Regular motion gives about `log(duration) / duration` rather than zero.
     """
-    count = 0 if n_exponents is None else _checks.integer("n_exponents", n_exponents, 1)
-    with _blas.one_thread:
+    count = 0 if n_exponents is None else checks.integer("n_exponents", n_exponents, 1)
+    with blas.one_thread:
         dynamics = _Dynamics(
             model, coupling, duration, step_size, scaling, position, momentum, energy, random_seed
         )

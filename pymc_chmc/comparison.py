@@ -10,8 +10,9 @@ import pandas as pd
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep, CompoundStep
 
-from pymc_chmc import _checks, plots, scores
 from pymc_chmc.model.density import continuous_variables, model_in_use
+from pymc_chmc.native import checks
+from pymc_chmc.report import plots, scores
 from pymc_chmc.sampling import sample
 from pymc_chmc.step import ChaoticHMC
 
@@ -111,12 +112,12 @@ def compare(
     model = model_in_use(model)
     continuous_variables(model)
     options = {
-        "draws": _checks.integer("draws", draws, 8),
-        "tune": _checks.integer("tune", tune, 0),
-        "chains": _checks.integer("chains", chains, 2),
-        "cores": None if cores is None else _checks.integer("cores", cores, 1),
-        "random_seed": int(_checks.generator("random_seed", random_seed).integers(2**30)),
-        "progressbar": _checks.flag("progressbar", progressbar),
+        "draws": checks.integer("draws", draws, 8),
+        "tune": checks.integer("tune", tune, 0),
+        "chains": checks.integer("chains", chains, 2),
+        "cores": None if cores is None else checks.integer("cores", cores, 1),
+        "random_seed": int(checks.generator("random_seed", random_seed).integers(2**30)),
+        "progressbar": checks.flag("progressbar", progressbar),
         "compute_convergence_checks": False,
     }
     samplers: dict[str, Sampler] = {
@@ -161,7 +162,7 @@ def _sampler(entry: Any, model: Any) -> Sampler:
         return _with_step(lambda: entry)
     if callable(entry):
         return _with_step(entry)
-    name = _checks.choice("also (unless it is a step)", entry, _ON_REQUEST)
+    name = checks.choice("also (unless it is a step)", entry, _ON_REQUEST)
     if name != "hmc" and model.discrete_value_vars:
         raise ValueError(f"also={name!r} cannot sample discrete variables. Leave it out.")
     if name == "nutpie" and importlib.util.find_spec("nutpie") is None:

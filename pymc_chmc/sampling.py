@@ -10,15 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from pymc_chmc import _blas, _checks, _compat
-from pymc_chmc.chain import Chain, Driver
+from pymc_chmc.chain.driver import Driver
+from pymc_chmc.chain.options import Options
+from pymc_chmc.chain.state import Chain
+from pymc_chmc.model import compat
 from pymc_chmc.model.density import Density, continuous_variables, model_in_use
 from pymc_chmc.model.outputs import Outputs, recorded_variables
-from pymc_chmc.options import Options
-from pymc_chmc.progress import Bars
+from pymc_chmc.native import blas, checks
+from pymc_chmc.report import alerts
+from pymc_chmc.report.progress import Bars
 from pymc_chmc.running.pool import Pool
-from pymc_chmc.running.result import build_result, check_convergence
-from pymc_chmc.running.segment import Job, Walker
+from pymc_chmc.running.result import build_result
+from pymc_chmc.running.segment import Job, SeededChain
 
 _IDATA_KWARGS = (
     "coords", "dims", "include_transformed", "log_likelihood", "log_prior", "save_warmup",
@@ -48,29 +51,29 @@ def sample(
     Arguments and defaults follow `pm.sample`. Chains run on `cores` threads, or on `executor`,
     which may be any `concurrent.futures.Executor`. Every free variable must be continuous.
     """
-    draws = _checks.integer("draws", draws, 0)
-    tune = 1000 if tune is None else _checks.integer("tune", tune, 0)
+    draws = checks.integer("draws", draws, 0)
+    tune = 1000 if tune is None else checks.integer("tune", tune, 0)
     if not draws + tune:
         raise ValueError("draws and tune are both 0. Ask for at least one draw.")
-    cores = _compat.default_cores() if cores is None else _checks.integer("cores", cores, 1)
-    chains = max(2, cores) if chains is None else _checks.integer("chains", chains, 1)
-    visible = isinstance(progressbar, str) or _checks.flag("progressbar", progressbar)
-    keep_warm_up = not _checks.flag("discard_tuned_samples", discard_tuned_samples)
-    check = _checks.flag("compute_convergence_checks", compute_convergence_checks)
+    cores = compat.default_cores() if cores is None else checks.integer("cores", cores, 1)
+    chains = max(2, cores) if chains is None else checks.integer("chains", chains, 1)
+    visible = isinstance(progressbar, str) or checks.flag("progressbar", progressbar)
+    keep_warm_up = not checks.flag("discard_tuned_samples", discard_tuned_samples)
+    check = checks.flag("compute_convergence_checks", compute_convergence_checks)
     if not isinstance(executor, Executor | None):
         raise TypeError(
             f"executor must be a concurrent.futures.Executor, got {type(executor).__name__}. "
             "For Dask, pass client.get_executor()."
         )
-    idata_kwargs = _checks.mapping("idata_kwargs", idata_kwargs)
-    _checks.no_unknown("idata_kwargs", set(idata_kwargs) - set(_IDATA_KWARGS), _IDATA_KWARGS)
-    rngs = _compat.get_random_generator(_checks.generator("random_seed", random_seed)).spawn(chains)
+    idata_kwargs = checks.mapping("idata_kwargs", idata_kwargs)
+    checks.no_unknown("idata_kwargs", set(idata_kwargs) - set(_IDATA_KWARGS), _IDATA_KWARGS)
+    rngs = compat.get_random_generator(checks.generator("random_seed", random_seed)).spawn(chains)
     model = model_in_use(model)
     variables = _all_variables(model, step_options.pop("vars", None))
-    compile_kwargs = _checks.mapping("compile_kwargs", step_options.pop("compile_kwargs", None))
+    compile_kwargs = checks.mapping("compile_kwargs", step_options.pop("compile_kwargs", None))
     _refuse_unknown(step_options)
     options = Options(**step_options)
-    converter = _compat.converter(model, {"save_warmup": keep_warm_up, **idata_kwargs})
+    converter = compat.converter(model, {"save_warmup": keep_warm_up, **idata_kwargs})
     recorded = recorded_variables(model, var_names, converter.include_transformed)
 
     starts = _starts(model, initvals, rngs)
@@ -80,24 +83,25 @@ def sample(
     outputs = Outputs(model, variables, recorded, starts[0], compile_kwargs)
     first_kept = 0 if keep_warm_up and converter.save_warmup else tune
     pool = Pool(Job(density, outputs, tune, tune + draws, first_kept), chains, executor)
-    walkers = [
-        Walker(Chain(options, size, fixed_metric), rng, density.layout.flatten(start))
+    seeded_chains = [
+        SeededChain(Chain(options, size, fixed_metric), rng, density.layout.flatten(start))
         for rng, start in zip(rngs, starts, strict=True)
     ]
     if executor is None:
-        Driver(walkers[0].chain, density, rngs[0]).load()
+        Driver(seeded_chains[0].chain, density, rngs[0]).load()
 
     labels = [f"Chain {index}" for index in range(chains)]
     with (
-        _blas.one_thread if executor is None else nullcontext(),
+        blas.one_thread if executor is None else nullcontext(),
         Bars(labels, tune + draws, visible) as bars,
     ):
         began = time.perf_counter()
-        pool.run(walkers, cores, bars)
+        pool.run(seeded_chains, cores, lambda: bars.show_chains(pool.stats, pool.lengths, tune))
         seconds = time.perf_counter() - began
-    idata = build_result(pool, converter, seconds, options.max_steps)
+    idata = build_result(pool, converter, seconds)
+    alerts.log_capped_chains(idata, options.max_steps)
     if check:
-        check_convergence(idata, model)
+        alerts.check_convergence(idata, model)
     return idata
 
 
@@ -119,16 +123,16 @@ def _refuse_unknown(step_options: dict[str, Any]) -> None:
         raise TypeError(f"sample has no argument {name!r}. Pass {_REPLACED[name]} instead.")
     fields = [field.name for field in dataclasses.fields(Options)]
     known = [*list(inspect.signature(sample).parameters)[:-1], *fields, "vars", "compile_kwargs"]
-    _checks.no_unknown("sample", (name for name in step_options if name not in fields), known)
+    checks.no_unknown("sample", (name for name in step_options if name not in fields), known)
 
 
 def _starts(model: Any, initvals: Any, rngs: list[np.random.Generator]) -> list[dict[str, Any]]:
     """Return each chain's start, using the generators exactly as `pm.sample` does."""
     each = initvals if isinstance(initvals, list | tuple) else [initvals]
-    for name in (name for values in each for name in _checks.mapping("initvals", values)):
+    for name in (name for values in each for name in checks.mapping("initvals", values)):
         if isinstance(name, str) and name not in model and name not in model.initial_point(0):
             raise ValueError(f"initvals names {name!r}, which is not a variable of the model.")
-    functions = _compat.make_initial_point_fns_per_chain(
+    functions = compat.make_initial_point_fns_per_chain(
         model=model, overrides=initvals, jitter_rvs=set(), chains=len(rngs)
     )
     return [function(rng.integers(2**30)) for function, rng in zip(functions, rngs, strict=True)]

@@ -12,16 +12,19 @@ from pymc.stats.convergence import SamplerWarning
 from pymc.step_methods.compound import Competence, StepMethodState
 from pymc.vartypes import continuous_types
 
-from pymc_chmc import _blas, _checks, _compat, alerts
-from pymc_chmc.chain import Chain, Driver
-from pymc_chmc.core.jit import Floats
-from pymc_chmc.kernel import STAT_NAMES, STATS
+from pymc_chmc.chain.driver import Driver
+from pymc_chmc.chain.options import DEFAULT_TARGET_ACCEPT, Options
+from pymc_chmc.chain.state import Chain
+from pymc_chmc.core.stats import STAT_NAMES, STATS
+from pymc_chmc.model import compat
 from pymc_chmc.model.compound import SharesStats
 from pymc_chmc.model.density import Density, continuous_variables, model_in_use
 from pymc_chmc.model.layout import Point
 from pymc_chmc.model.outputs import check_deterministics
-from pymc_chmc.options import DEFAULT_TARGET_ACCEPT, Options
-from pymc_chmc.progress import StepColumns
+from pymc_chmc.model.progress_columns import StepColumns
+from pymc_chmc.native import blas, checks
+from pymc_chmc.native.jit import Floats
+from pymc_chmc.report import alerts
 
 _KEPT_DIVERGENCES = 100
 
@@ -47,7 +50,7 @@ class ChaoticHMCState(StepMethodState):
     _snapshot: bytes
 
 
-class ChaoticHMC(StepColumns, SharesStats, _compat.ChainAwareHMC):
+class ChaoticHMC(StepColumns, SharesStats, compat.ChainAwareHMC):
     """Hamiltonian Monte Carlo whose momenta are coupled in pairs by a quartic kinetic energy.
 
     Use it as `pm.sample(step=ChaoticHMC())`. Warm-up tunes whatever is not given.
@@ -118,7 +121,7 @@ class ChaoticHMC(StepColumns, SharesStats, _compat.ChainAwareHMC):
     ) -> None:
         # BaseHMC.__init__ is not called: it would compile a second gradient that nothing uses.
         known = list(inspect.signature(ChaoticHMC.__init__).parameters)[1:-1]
-        _checks.no_unknown("ChaoticHMC", unknown, known)
+        checks.no_unknown("ChaoticHMC", unknown, known)
         self._options = Options(
             coupling=coupling,
             step_size=step_size,
@@ -134,18 +137,18 @@ class ChaoticHMC(StepColumns, SharesStats, _compat.ChainAwareHMC):
             target_accept=target_accept,
             Emax=Emax,
         )
-        self.blocked = _checks.flag("blocked", blocked)
-        self.rng = _compat.get_random_generator(_checks.generator("rng", rng))
+        self.blocked = checks.flag("blocked", blocked)
+        self.rng = compat.get_random_generator(checks.generator("rng", rng))
         self._model = model_in_use(model)
         self.vars = continuous_variables(self._model, vars)
         self.var_names = tuple(variable.name for variable in self.vars)
-        self._compile_kwargs = _checks.mapping("compile_kwargs", compile_kwargs)
+        self._compile_kwargs = checks.mapping("compile_kwargs", compile_kwargs)
         self._driver: Driver | None = None
         self._compile(self._example_point(initial_point))
         self.reset()
 
     def _example_point(self, initial_point: Point | None) -> Point:
-        point = _checks.mapping("initial_point", initial_point) or self._model.initial_point(0)
+        point = checks.mapping("initial_point", initial_point) or self._model.initial_point(0)
         missing = [
             variable.name for variable in self._model.value_vars if variable.name not in point
         ]
@@ -164,7 +167,7 @@ class ChaoticHMC(StepColumns, SharesStats, _compat.ChainAwareHMC):
         self._stats = np.zeros(1, STATS)
         # Load the kernel now, so that forked workers inherit it.
         Driver(self._new_chain(), self._density, self.rng).load()
-        _blas.libraries()
+        blas.libraries()
 
     def _new_chain(self) -> Chain:
         density = self._density
@@ -200,8 +203,8 @@ class ChaoticHMC(StepColumns, SharesStats, _compat.ChainAwareHMC):
     def begin_chain(self, rng: Any, tune: int | None) -> None:
         """Forget the last chain, so that chains share no tuning."""
         super().begin_chain(rng, tune)
-        if _compat.in_chain_worker():
-            _blas.one_thread.__enter__()  # for the worker's life, which is cheaper than each draw
+        if compat.in_chain_worker():
+            blas.one_thread.__enter__()  # for the worker's life, which is cheaper than each draw
         self._run, self._driver, self.tune = _Run(tune), None, True
 
     def reset(self, start: Any = None) -> None:
@@ -212,7 +215,7 @@ class ChaoticHMC(StepColumns, SharesStats, _compat.ChainAwareHMC):
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Make one draw."""
-        with _blas.one_thread:
+        with blas.one_thread:
             position = self._hamiltonian_step(self._catch_up(point))
         moved = {**point, **self._density.layout.unflatten(position)}
         self._run.last_point = _fingerprint(moved)

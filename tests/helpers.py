@@ -11,10 +11,11 @@ from pytensor.graph.op import Op
 from scipy import stats
 
 from pymc_chmc import ChaoticHMC
-from pymc_chmc.chain import Chain, Driver
-from pymc_chmc.kernel import STATS
+from pymc_chmc.chain.driver import Driver
+from pymc_chmc.chain.options import Options
+from pymc_chmc.chain.state import Chain
+from pymc_chmc.core.stats import STATS
 from pymc_chmc.model.density import Density
-from pymc_chmc.options import Options
 
 MAX_Z = 4.5
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
@@ -182,3 +183,7 @@ def watched(watch):
         x = pm.Flat("x", shape=2)
         pm.Potential("energy", -0.5 * (PythonOp(watch)(x) ** 2).sum())
     return model
+
+
+def toeplitz(size):
+    return 0.9 ** np.abs(np.subtract.outer(np.arange(size), np.arange(size)))

@@ -16,7 +16,8 @@ from pymc.step_methods.state import equal_dataclass_values
 from rich.console import Console
 from scipy import stats
 
-from pymc_chmc import ChaoticHMC, _compat
+from pymc_chmc import ChaoticHMC
+from pymc_chmc.model import compat
 
 
 @pytest.fixture(scope="module")
@@ -39,7 +40,7 @@ def test_it_samples_and_arviz_reads_the_result(idata):
     assert len(az.summary(idata)) == 3
     assert az.rhat(idata)["b"] < 1.02
     bfmi = az.bfmi(idata)
-    assert np.min(bfmi["energy"].values if _compat.PYMC_6 else bfmi) > 0.5
+    assert np.min(bfmi["energy"].values if compat.PYMC_6 else bfmi) > 0.5
     for plot in (az.plot_trace, az.plot_autocorr, az.plot_energy):
         plot(idata)
         assert pyplot.gcf().axes
@@ -49,12 +50,12 @@ def test_it_samples_and_arviz_reads_the_result(idata):
 def test_results_survive_netcdf_and_zarr(idata, tmp_path):
     idata.to_netcdf(tmp_path / "a.nc")
     # ArviZ 0.x's own Zarr writer does not work with current xarray.
-    (idata if _compat.PYMC_6 else idata.to_datatree()).to_zarr(tmp_path / "a.zarr")
+    (idata if compat.PYMC_6 else idata.to_datatree()).to_zarr(tmp_path / "a.zarr")
     from_netcdf = az.from_netcdf(tmp_path / "a.nc")
     from_zarr = xr.open_datatree(tmp_path / "a.zarr", engine="zarr")
     for name in ("posterior", "sample_stats", "warmup_posterior", "warmup_sample_stats"):
-        xr.testing.assert_equal(_compat.group(from_netcdf, name), _compat.group(idata, name))
-        xr.testing.assert_equal(from_zarr[name].to_dataset(), _compat.group(idata, name))
+        xr.testing.assert_equal(compat.group(from_netcdf, name), compat.group(idata, name))
+        xr.testing.assert_equal(from_zarr[name].to_dataset(), compat.group(idata, name))
 
 
 def test_lp_and_energy_are_those_of_the_kept_state():
@@ -104,7 +105,7 @@ def test_one_seed_gives_the_same_draws_on_any_cores_and_from_a_used_step(context
     step = ChaoticHMC(model=model)
     first, second = (run_step(model, 50, step=step, cores=n, mp_ctx=context) for n in (1, 2))
     for name in ("posterior", "sample_stats"):
-        xr.testing.assert_equal(_compat.group(first, name), _compat.group(second, name))
+        xr.testing.assert_equal(compat.group(first, name), compat.group(second, name))
     assert len(np.unique(first.sample_stats["step_size"])) == 2
 
 

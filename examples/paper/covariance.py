@@ -24,7 +24,7 @@ SAMPLERS = {
 
 class Size(NamedTuple):
     dimensions: int = 100
-    walkers: int = 100
+    seededs: int = 100
     draws: int = 2000
     matrices: int = 50
 
@@ -44,14 +44,14 @@ def squared_errors(case: Case, matrix: int, size: Size) -> np.ndarray:
     """Return the off- and on-diagonal MSE after every few draws."""
     rng = np.random.default_rng([FAMILIES.index(case.family), matrix])
     truth = correlation(case.family, size.dimensions, rng)
-    # Without resampling, only walkers that start from the target stay on it.
-    starts = rng.multivariate_normal(np.zeros(size.dimensions), truth, size.walkers)
+    # Without resampling, only seededs that start from the target stay on it.
+    starts = rng.multivariate_normal(np.zeros(size.dimensions), truth, size.seededs)
     with warnings.catch_warnings(action="ignore"), threadpool_limits(1):
         draws = (
             sample_gaussian(
                 np.linalg.inv(truth),
                 draws=size.draws,
-                chains=size.walkers,
+                chains=size.seededs,
                 tune=0,
                 initvals=starts,
                 step_size=case.step_size,
@@ -68,7 +68,7 @@ def squared_errors(case: Case, matrix: int, size: Size) -> np.ndarray:
         for stop in range(CHECK_EVERY, size.draws + 1, CHECK_EVERY):
             block = draws[:, stop - CHECK_EVERY : stop].reshape(-1, len(truth))
             total, products = total + block.sum(axis=0), products + block.T @ block
-            count = stop * size.walkers
+            count = stop * size.seededs
             squares = (products / count - np.outer(total, total) / count**2 - truth) ** 2
             errors.append((squares[off_diagonal].mean(), squares.diagonal().mean()))
     return np.array(errors)

@@ -17,7 +17,7 @@ def _curve(axis: Any, case: Case, curve: np.ndarray, labelled: bool) -> None:
     shade = colormaps[colours](0.35 + 0.12 * STEP_SIZES.index(case.step_size))
     draws = CHECK_EVERY * np.arange(1, len(curve) + 1)
     axis.loglog(draws, curve, line, color=shade, label=case.sampler if labelled else None)
-    axis.set(xlabel="draws a walker")
+    axis.set(xlabel="draws a seeded")
 
 
 def _mse(errors: Errors, families: tuple[str, ...], refresh: int) -> Any:

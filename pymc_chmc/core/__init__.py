@@ -1,1 +1,1 @@
-"""The compiled sampler. Nothing here imports PyMC."""
+"""The mathematics: kinetic energy, integrators and transition."""

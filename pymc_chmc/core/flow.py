@@ -1,7 +1,8 @@
 """Plain Hamiltonian flow, with no redraw and no accept test, for studying the dynamics."""
 
-from pymc_chmc.core.integrators import FORCE, System, advance
-from pymc_chmc.core.jit import Floats, entry
+from pymc_chmc.core.integrators import FORCE, advance
+from pymc_chmc.core.system import System
+from pymc_chmc.native.jit import Floats, entry
 
 
 @entry

@@ -1,12 +1,11 @@
 """One step of the leapfrog or the split integrator, in whitened coordinates."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from pymc_chmc.core.jit import Floats, inner
 from pymc_chmc.core.kinetic import drift, pair_velocity
-from pymc_chmc.core.metric import Metric, to_force, to_position
-from pymc_chmc.core.port import call, copy
+from pymc_chmc.core.system import System, evaluate
+from pymc_chmc.native.jit import Floats, inner
 
 # Rows of a phase-space state.
 WHITENED, MOMENTUM, FORCE = range(3)
@@ -28,15 +27,6 @@ _DRIFTS = (0.5 - _LAMBDA, _LAMBDA, _LAMBDA, 0.5 - _LAMBDA)
 FOURTH_ORDER = Scheme(_KICKS, _DRIFTS)
 SUB_STEP = 0.25
 _MAX_SUB_STEPS = 4096.0
-
-
-class System(NamedTuple):
-    """A density seen through a metric. `output` is the gradient followed by the log density."""
-
-    metric: Metric
-    link: Any
-    position: Floats
-    output: Floats
 
 
 @inner
@@ -78,7 +68,6 @@ def advance(system: System, state: Floats, step: float, coupling: float, split: 
 
     Where that or its gradient is not finite, return NaN and leave the step half done.
     """
-    metric, position = system.metric, system.position
     whitened, momentum = state[WHITENED], state[MOMENTUM]
     _kick(state, 0.5 * step, split)
     if split:
@@ -86,11 +75,7 @@ def advance(system: System, state: Floats, step: float, coupling: float, split: 
     else:
         drift(whitened, momentum, step, coupling)
 
-    copy(whitened, position)
-    if not to_position(metric, position):
-        return math.nan
-    call(system.link[0])
-    logp = to_force(metric, position, system.output, state[FORCE])
+    logp = evaluate(system, whitened, state[FORCE])
     if not math.isnan(logp):
         _kick(state, 0.5 * step, split)
     return logp

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_chmc import _checks
-from pymc_chmc.core.jit import Floats, entry, inner
-from pymc_chmc.core.native import Stream, uniform
+from pymc_chmc.native import checks
+from pymc_chmc.native.calls import Stream, uniform
+from pymc_chmc.native.jit import Floats, entry, inner
 
 
 @inner
@@ -86,7 +86,7 @@ def _draws(momenta: Floats, coupling: float, stream: Stream) -> None:
 
 
 def _rows(momentum: ArrayLike) -> tuple[Floats, tuple[int, ...]]:
-    array = _checks.real_array("momentum", momentum)
+    array = checks.real_array("momentum", momentum)
     if array.ndim == 0 or array.shape[-1] == 0:
         raise ValueError(f"momentum needs a last axis of coordinates, got shape {array.shape}.")
     return np.array(array.reshape(-1, array.shape[-1]), order="C"), array.shape
@@ -102,7 +102,7 @@ class KineticEnergy:
     coupling: float = 1.0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "coupling", _checks.coupling(self.coupling))
+        object.__setattr__(self, "coupling", checks.coupling(self.coupling))
 
     def energy(self, momentum: ArrayLike) -> Any:
         """Return `K`: a number for one vector, an array for a stack of them."""
@@ -120,8 +120,8 @@ class KineticEnergy:
 
     def draw(self, shape: int | tuple[int, ...], rng: Any = None) -> Floats:
         """Draw momenta from `exp(-K)` by rejection. `rng` is a seed or a NumPy generator."""
-        lengths = [_checks.integer("shape", length, 1) for length in np.atleast_1d(shape)]
-        generator = _checks.generator("rng", rng)
+        lengths = [checks.integer("shape", length, 1) for length in np.atleast_1d(shape)]
+        generator = checks.generator("rng", rng)
         momenta = np.empty(lengths)
         with generator.bit_generator.lock:
             _draws(momenta.reshape(-1, lengths[-1]), self.coupling, Stream.of(generator))

@@ -4,10 +4,10 @@ The total energy changes only at a redraw, so larger changes help where it drift
 ordered overrelaxation, with the momenta ordered by their energy.
 """
 
-from pymc_chmc.core.jit import Floats, inner
 from pymc_chmc.core.kinetic import draw_momentum, kinetic_energy
-from pymc_chmc.core.native import Stream
-from pymc_chmc.core.port import copy
+from pymc_chmc.native.calls import Stream
+from pymc_chmc.native.jit import Floats, inner
+from pymc_chmc.native.vectors import copy
 
 _FRESH = 5  # odd, so that the old momentum is never its own mirror
 

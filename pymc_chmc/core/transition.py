@@ -9,11 +9,12 @@ picks the same step.
 import math
 from typing import NamedTuple
 
-from pymc_chmc.core.integrators import MOMENTUM, System, advance
-from pymc_chmc.core.jit import Floats, inner
+from pymc_chmc.core.integrators import MOMENTUM, advance
 from pymc_chmc.core.kinetic import kinetic_energy
-from pymc_chmc.core.native import Stream, uniform
-from pymc_chmc.core.port import copy
+from pymc_chmc.core.system import System
+from pymc_chmc.native.calls import Stream, uniform
+from pymc_chmc.native.jit import Floats, inner
+from pymc_chmc.native.vectors import copy
 
 # How a search for a step ends: the energy stayed low; it rose at every step size; the density
 # stopped being finite; the density itself jumped.
@@ -96,7 +97,7 @@ def _search(
 
     Return the ending, the number of halvings, and the last and the first try's final energy.
     """
-    link = system.link[0]
+    model = system.model[0]
     energy = first_energy = previous_jump = math.nan
     for level in range(tries):
         step = path.step / (1 << level)
@@ -107,7 +108,7 @@ def _search(
         lowest = highest = energy
         swing = _LARGEST_SWING if level < _SWING_LEVELS and _may_retry(path) else math.inf
         for _ in range(n_steps):
-            if link.calls >= last_call:
+            if model.calls >= last_call:
                 return UNSTABLE, level, math.nan, first_energy
             logp = advance(system, end, step, path.coupling, path.split)
             before, kinetic = kinetic, kinetic_energy(end[MOMENTUM], path.coupling)
@@ -151,7 +152,7 @@ def transition(
     start_energy = kinetic_energy(current[MOMENTUM], path.coupling) - kept[0, -1]
     ceiling = start_energy - math.log(1.0 - uniform(stream))
     # The way back costs what the way there does, so a cap on their sum keeps the balance.
-    last_call = system.link[0].calls + path.max_gradients
+    last_call = system.model[0].calls + path.max_gradients
     tries = 1 + MAX_RETRIES if _may_retry(path) else 1
     margin = path.max_energy_error
     if tries > 1 and margin > RETRY_MARGIN:
@@ -172,7 +173,7 @@ def transition(
         _negate(proposal[MOMENTUM])
         back, _, _, _ = _search(system, path, proposal, energy, ghost, limit, level, last_call)
         _negate(proposal[MOMENTUM])
-        accepted = back == UNSTABLE and system.link[0].calls < last_call
+        accepted = back == UNSTABLE and system.model[0].calls < last_call
         acceptance = acceptance if accepted else 0.0
     if accepted:
         copy_state(proposal, current)

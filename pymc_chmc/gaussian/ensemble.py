@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_chmc.core.integrators import Scheme
-from pymc_chmc.core.jit import Floats, entry
 from pymc_chmc.core.kinetic import KineticEnergy, pair_velocity
 from pymc_chmc.gaussian.precision import Precision, not_positive_definite
+from pymc_chmc.native.jit import Floats, entry
 
 _MAX_ENERGY_ERROR = 1000.0
 

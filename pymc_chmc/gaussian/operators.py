@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from pymc_chmc.core.jit import Floats
+from pymc_chmc.native.jit import Floats
 
 
 def block_product(operator: LinearOperator) -> Callable[[Floats], Floats]:

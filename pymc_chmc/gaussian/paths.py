@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from pymc_chmc.chain.options import Options
 from pymc_chmc.core.integrators import FOURTH_ORDER, LEAPFROG
 from pymc_chmc.core.plan import JITTER
 from pymc_chmc.gaussian.ensemble import Path
 from pymc_chmc.gaussian.precision import Precision
-from pymc_chmc.options import Options
 from pymc_chmc.warmup.path_length import unit_length
 
 # About the largest squared momentum that a long run meets in one pair.

@@ -7,9 +7,9 @@ from scipy import sparse
 from scipy.linalg import eigvalsh_tridiagonal
 from scipy.sparse.linalg import LinearOperator
 
-from pymc_chmc import _checks
-from pymc_chmc.core.jit import Floats
 from pymc_chmc.gaussian.operators import block_product
+from pymc_chmc.native import checks
+from pymc_chmc.native.jit import Floats
 
 _PROBES = 4
 _MAX_LANCZOS_STEPS = 4096
@@ -30,7 +30,7 @@ class Precision:
         is_operator = isinstance(matrix, LinearOperator)
         single = getattr(matrix, "dtype", None) == np.float32
         if not (is_operator or sparse.issparse(matrix)):
-            matrix = _checks.real_array("precision", matrix)
+            matrix = checks.real_array("precision", matrix)
         elif np.dtype(matrix.dtype).kind not in "iuf":
             raise TypeError(f"precision must be real, got dtype {matrix.dtype}.")
         shape = matrix.shape
@@ -46,7 +46,7 @@ class Precision:
         self._scaled(rng.standard_normal((self.size, 1)))  # raises if not finite
 
         if diagonal is not None:
-            diagonal = _checks.finite_vector("diagonal", diagonal, self.size)
+            diagonal = checks.finite_vector("diagonal", diagonal, self.size)
         elif is_operator:
             diagonal = self._estimate_diagonal(rng)
         else:

@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from pymc_chmc import _checks, _compat
-from pymc_chmc.core.jit import Floats
+from pymc_chmc.chain.options import Options
 from pymc_chmc.core.kinetic import KineticEnergy
 from pymc_chmc.gaussian.ensemble import Ensemble
 from pymc_chmc.gaussian.paths import Paths
 from pymc_chmc.gaussian.precision import Precision
-from pymc_chmc.options import Options
-from pymc_chmc.progress import Bars
+from pymc_chmc.model import compat
+from pymc_chmc.native import checks
+from pymc_chmc.native.jit import Floats
+from pymc_chmc.report.progress import Bars
 
 
 def sample_gaussian(
@@ -50,8 +51,8 @@ def sample_gaussian(
     coupling, step_size, n_steps, max_steps, refresh
         As for `ChaoticHMC`. A pair `n_steps=(low, high)` draws the count anew for each transition.
     """
-    draws, chains = _checks.integer("draws", draws, 1), _checks.integer("chains", chains, 1)
-    tune, thin = _checks.integer("tune", tune, 0), _checks.integer("thin", thin, 1)
+    draws, chains = checks.integer("draws", draws, 1), checks.integer("chains", chains, 1)
+    tune, thin = checks.integer("tune", tune, 0), checks.integer("thin", thin, 1)
     fewest_steps, most_steps = _step_range(n_steps)
     options = Options(
         coupling=coupling,
@@ -60,8 +61,8 @@ def sample_gaussian(
         max_steps=max_steps,
         refresh=refresh,
     )
-    bars = Bars([f"{chains} chains"], tune + draws * thin, _checks.flag("progressbar", progressbar))
-    rng = _compat.get_random_generator(_checks.generator("random_seed", random_seed))
+    bars = Bars([f"{chains} chains"], tune + draws * thin, checks.flag("progressbar", progressbar))
+    rng = compat.get_random_generator(checks.generator("random_seed", random_seed))
     began = time.perf_counter()
     with bars:
         checked = Precision(precision, diagonal, rng)
@@ -121,9 +122,9 @@ def _result(values: Floats, records: list[dict[str, Any]], attrs: dict[str, Any]
             "leave it out and raise tune.",
             stacklevel=3,
         )
-    posterior = _compat.dataset({"x": values[:, : len(records)]}, attrs=attrs)
-    return _compat.result(
-        {"posterior": posterior, "sample_stats": _compat.dataset(stats, attrs=attrs)}
+    posterior = compat.dataset({"x": values[:, : len(records)]}, attrs=attrs)
+    return compat.result(
+        {"posterior": posterior, "sample_stats": compat.dataset(stats, attrs=attrs)}
     )
 
 
@@ -132,13 +133,13 @@ def _step_range(n_steps: Any) -> tuple[int | None, int | None]:
         return None, None
     is_pair = isinstance(n_steps, tuple | list) and len(n_steps) == 2
     low, high = n_steps if is_pair else (n_steps, n_steps)
-    low = _checks.integer("n_steps", low, 1)
-    return low, _checks.integer("n_steps", high, low)
+    low = checks.integer("n_steps", low, 1)
+    return low, checks.integer("n_steps", high, low)
 
 
 def _mean(mean: Any, size: int) -> Floats:
-    array = _checks.real_array("mean", 0.0 if mean is None else mean)
-    return _checks.finite_vector("mean", array if array.ndim else np.full(size, array), size)
+    array = checks.real_array("mean", 0.0 if mean is None else mean)
+    return checks.finite_vector("mean", array if array.ndim else np.full(size, array), size)
 
 
 def _start(
@@ -146,7 +147,7 @@ def _start(
 ) -> Floats:
     if initvals is None:
         return scale[:, None] * rng.standard_normal((scale.size, chains))
-    start = _checks.real_array("initvals", initvals)
+    start = checks.real_array("initvals", initvals)
     if start.shape not in (centre.shape, (chains, centre.size)) or not np.isfinite(start).all():
         raise ValueError(
             f"initvals must be finite and of shape {centre.shape} or {(chains, centre.size)}, "

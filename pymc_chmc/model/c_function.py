@@ -8,13 +8,13 @@ from typing import Any
 import numba
 import numpy as np
 
-from pymc_chmc import _compat
-from pymc_chmc.core.jit import SOURCE_DIGEST
-from pymc_chmc.core.native import as_pointer, seal
+from pymc_chmc.model import compat
+from pymc_chmc.native.calls import as_pointer, use_private_copies
+from pymc_chmc.native.jit import SOURCE_DIGEST
 
 _WRAPPER = """
 def wrapper(source_pointer, target_pointer, table_pointer):
-    seal()
+    use_private_copies()
     table = carray(table_pointer, {table_size})
     source = carray(source_pointer, {size})
     target = carray(target_pointer, {output_size})
@@ -59,7 +59,7 @@ class CFunction:
 
 
 def _compile(source: str, graph: Any) -> Any:
-    key = _compat.numba_cache_key(graph)
+    key = compat.numba_cache_key(graph)
     if key is not None:
         key = hashlib.sha256(f"{key}{source}{SOURCE_DIGEST}".encode()).hexdigest()
     names = {
@@ -67,9 +67,9 @@ def _compile(source: str, graph: Any) -> Any:
         "carray": numba.carray,
         "as_pointer": as_pointer,
         "np": np,
-        "seal": seal,
+        "use_private_copies": use_private_copies,
     }
-    wrapper = _compat.compile_source(source, "wrapper", {"__name__": __name__, **names}, key)
+    wrapper = compat.compile_source(source, "wrapper", {"__name__": __name__, **names}, key)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", numba.NumbaWarning)  # huge constants are not cached
         return numba.cfunc(_SIGNATURE, cache=key is not None)(wrapper)

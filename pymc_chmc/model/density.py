@@ -10,10 +10,10 @@ from pymc.exceptions import SamplingError
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import clone_replace
 
-from pymc_chmc import _compat
-from pymc_chmc.core.jit import Floats
+from pymc_chmc.model import compat
 from pymc_chmc.model.layout import Layout, Point, join
 from pymc_chmc.model.program import Program
+from pymc_chmc.native.jit import Floats
 
 
 def model_in_use(model: Any) -> Any:
@@ -77,7 +77,7 @@ class Density:
         self.size, self.output_size = self.layout.size, self.layout.size + 1
         if not self.size:
             raise ValueError("The continuous variables (vars) all have size zero. Add one.")
-        logp = _compat.rewrite_pregrad(model.logp())
+        logp = compat.rewrite_pregrad(model.logp())
         output = join([*_gradients(logp, variables), logp])
         position, replacements = self.layout.symbolic(variables)
         self.others: dict[str, Any] = {}

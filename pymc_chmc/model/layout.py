@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_chmc.core.jit import Floats
+from pymc_chmc.native.jit import Floats
 
 Point = dict[str, Any]
 

@@ -9,11 +9,11 @@ import pytensor.tensor as pt
 from pymc.util import is_transformed_name
 from pytensor.graph.replace import clone_replace
 
-from pymc_chmc.core.jit import Floats
-from pymc_chmc.core.port import Port
 from pymc_chmc.model import reference
 from pymc_chmc.model.layout import Layout, Point, join
 from pymc_chmc.model.program import Program
+from pymc_chmc.native.evaluator import Evaluator
+from pymc_chmc.native.jit import Floats
 
 _TOO_WIDE = ("int64", "uint64", "complex64", "complex128")  # for one float64 to hold
 
@@ -83,7 +83,7 @@ class Outputs:
         """Return the row of each position."""
         if self._program is None:
             return positions[:, self._columns]
-        return Port(self._program).map(positions)
+        return Evaluator(self._program).map(positions)
 
     def variables(self, rows: Floats) -> Point:
         """Return each variable's values, exactly and in its own dtype."""

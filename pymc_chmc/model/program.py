@@ -9,13 +9,12 @@ import numpy as np
 import pytensor
 from pytensor.tensor import TensorType
 
-from pymc_chmc import _compat
-from pymc_chmc.core.disk_cache import own_entries
-from pymc_chmc.core.jit import Floats
-from pymc_chmc.core.port import Port
-from pymc_chmc.model import graphs, reference
+from pymc_chmc.model import compat, graphs, reference
 from pymc_chmc.model.c_function import CFunction
 from pymc_chmc.model.shared_data import Snapshot
+from pymc_chmc.native.disk_cache import own_entries
+from pymc_chmc.native.evaluator import Evaluator
+from pymc_chmc.native.jit import Floats
 
 _log = logging.getLogger("pymc_chmc")
 _OBJECT_MODE = "Numba will use object mode"
@@ -53,11 +52,11 @@ class Program:
     def _build(self, model: Any, compile_kwargs: dict[str, Any], mode: Any) -> Any:
         options = {"on_unused_input": "ignore", **compile_kwargs, "mode": mode}
         with model, own_entries(pytensor.__version__):
-            return _compat.compile_function([self._source], [self._output], **options)
+            return compat.compile_function([self._source], [self._output], **options)
 
     def _compile(self, model: Any, compile_kwargs: dict[str, Any]) -> None:
         mode = compile_kwargs.get("mode")
-        wants_numba = mode is None or _compat.is_numba(mode)
+        wants_numba = mode is None or compat.is_numba(mode)
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("error", _OBJECT_MODE)
@@ -68,7 +67,7 @@ class Program:
                 raise
             _log.info("Numba cannot compile the model; calling it from Python: %s", error)
             # A Python Op runs as it would for NUTS; anything worse needs another linker.
-            mode = mode if _OBJECT_MODE in str(error) else _compat.mode_without_numba()
+            mode = mode if _OBJECT_MODE in str(error) else compat.mode_without_numba()
             self._link(self._build(model, compile_kwargs, mode), False)
 
     def _verify(
@@ -78,13 +77,13 @@ class Program:
         dtype = pytensor.config.floatX
         try:
             with np.errstate(all="ignore"):
-                found = Port(self).map(probe[None])[0]
+                found = Evaluator(self).map(probe[None])[0]
         except Exception:  # the chain will meet it, and report it
             return
         if reference.agree(found, expected, dtype):
             return
         # NumPy may be the one that is off, since no rewrite has steadied its graph.
-        second = self._build(model, compile_kwargs, _compat.mode_without_numba())
+        second = self._build(model, compile_kwargs, compat.mode_without_numba())
         if not reference.agree(found, second(probe)[0], dtype):
             warnings.warn(
                 "Numba's code for this model disagrees with PyTensor's other back ends, so the "

@@ -9,8 +9,8 @@ import numpy as np
 import pytensor
 from pytensor.graph.traversal import ancestors, io_toposort
 
-from pymc_chmc.core.jit import Floats
 from pymc_chmc.model.graphs import INDEXING
+from pymc_chmc.native.jit import Floats
 
 # A wrong body is off in its leading digits; rewrites move only the last ones.
 _TOLERANCE = {"float64": 1e-6, "float32": 1e-2}

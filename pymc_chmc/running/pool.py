@@ -10,12 +10,11 @@ from concurrent import futures
 import cloudpickle
 import numpy as np
 
-from pymc_chmc.kernel import STATS
-from pymc_chmc.progress import Bars
+from pymc_chmc.core.stats import STATS
 from pymc_chmc.running.segment import (
     Job,
+    SeededChain,
     Segment,
-    Walker,
     recorded,
     run_remote_segment,
     run_segment,
@@ -23,7 +22,7 @@ from pymc_chmc.running.segment import (
 
 _TICK = 0.1
 _LOCAL_NUMBERS = 2**16
-Submit = Callable[[Walker], futures.Future[Segment]]
+Submit = Callable[[SeededChain], futures.Future[Segment]]
 
 
 class Pool:
@@ -38,22 +37,22 @@ class Pool:
         self._pickled_job = b"" if executor is None else cloudpickle.dumps(job)
         self._stop = threading.Event()
 
-    def run(self, walkers: list[Walker], cores: int, bars: Bars) -> None:
+    def run(self, chains: list[SeededChain], cores: int, on_progress: Callable[[], None]) -> None:
         """Run the chains. A Ctrl-C ends them early; a chain's error ends them and is raised."""
-        waiting = deque(enumerate(walkers))
+        waiting = deque(enumerate(chains))
         running: dict[futures.Future[Segment], int] = {}
         with self._workers(cores) as (submit, width):
             try:
                 while (waiting or running) and not self._stop.is_set():
                     while waiting and len(running) < width:
-                        index, walker = waiting.popleft()
-                        running[submit(walker)] = index
+                        index, seeded = waiting.popleft()
+                        running[submit(seeded)] = index
                     for future in _finished(running):
                         index, segment = running.pop(future), future.result()
                         self._store(index, segment)
                         if self.lengths[index] < self.job.total and not self._stop.is_set():
-                            running[submit(segment.walker)] = index
-                    self._show(bars)
+                            running[submit(segment.seeded)] = index
+                    on_progress()
             except KeyboardInterrupt:
                 pass
             finally:
@@ -78,15 +77,15 @@ class Pool:
             yield self._run_here, 1
         else:
             with futures.ThreadPoolExecutor(cores, thread_name_prefix="pymc_chmc") as threads:
-                yield lambda walker: threads.submit(self._run_local, walker), cores
+                yield lambda seeded: threads.submit(self._run_local, seeded), cores
 
-    def _run_local(self, walker: Walker) -> Segment:
-        segment = run_segment(self.job, walker, _TICK, _LOCAL_NUMBERS, self._stop)
+    def _run_local(self, seeded: SeededChain) -> Segment:
+        segment = run_segment(self.job, seeded, _TICK, _LOCAL_NUMBERS, self._stop)
         return segment if self.job.outputs.runs_user_code else recorded(self.job, segment)
 
-    def _run_here(self, walker: Walker) -> futures.Future[Segment]:
+    def _run_here(self, seeded: SeededChain) -> futures.Future[Segment]:
         future: futures.Future[Segment] = futures.Future()
-        future.set_result(self._run_local(walker))
+        future.set_result(self._run_local(seeded))
         return future
 
     def _store(self, index: int, segment: Segment) -> None:
@@ -99,14 +98,6 @@ class Pool:
             kept_end = end - self.job.first_kept
             self.values[index, kept_end - len(values) : kept_end] = values
         self.lengths[index] = end
-
-    def _show(self, bars: Bars) -> None:
-        for index, length in enumerate(self.lengths):
-            if bars.visible and length:
-                stats = self.stats[index, :length]
-                bars.update(
-                    index, length, stats[-1], int(stats["diverging"][self.job.tune :].sum())
-                )
 
 
 def _finished(running: dict[futures.Future[Segment], int]) -> set[futures.Future[Segment]]:

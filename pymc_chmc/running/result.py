@@ -4,15 +4,13 @@ import contextlib
 import logging
 import warnings
 from collections.abc import Iterator
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.stats.convergence import log_warning, log_warnings, run_convergence_checks
 
-from pymc_chmc import _compat, alerts
-from pymc_chmc.kernel import STAT_NAMES
+from pymc_chmc.core.stats import STAT_NAMES
+from pymc_chmc.model import compat
 from pymc_chmc.running.pool import Pool
 
 
@@ -27,17 +25,13 @@ def _common_length(pool: Pool) -> tuple[Any, int]:
     return slice(len(chosen)) if in_order else chosen, length  # a slice makes no copy
 
 
-def build_result(pool: Pool, converter: Any, seconds: float, max_steps: int) -> Any:
+def build_result(pool: Pool, converter: Any, seconds: float) -> Any:
     """Return the ArviZ result. `converter` is PyMC's, and holds the user's `idata_kwargs`."""
     job = pool.job
     chains, length = _common_length(pool)
     tune = min(job.tune, length)
     stats = {name: pool.stats[name][chains, :length].copy() for name in STAT_NAMES}
     stats["divergences"] = np.cumsum(stats["diverging"] & (np.arange(length) >= tune), axis=1)
-    hits = np.cumsum(stats["reached_max_steps"][:, tune:], axis=1)
-    for capped in alerts.keeps_hitting_cap(hits, np.arange(length - tune) + 1).any(axis=1):
-        if capped:
-            log_warning(alerts.cap_warning(max_steps))
 
     groups: dict[str, Any] = {}
     attrs = {"sampling_time": seconds, "tuning_steps": tune}
@@ -48,43 +42,34 @@ def build_result(pool: Pool, converter: Any, seconds: float, max_steps: int) -> 
             part = {name: array[:, start:stop] for name, array in stats.items()}
             groups[f"{prefix}sample_stats"] = _labelled(part, converter, attrs, with_dims=False)
     for name in ("observed_data", "constant_data"):
-        with _optional(f"the {name} group"):
+        with dispensable(f"the {name} group"):
             if (data := getattr(converter, f"{name}_to_xarray")()) is not None:
                 groups[name] = data
-    idata = _compat.result(groups)
+    idata = compat.result(groups)
     for name, compute in (
         ("log_likelihood", pm.compute_log_likelihood),
         ("log_prior", pm.stats.compute_log_prior),
     ):
         if (wanted := getattr(converter, name)) and "posterior" in groups:
             names = None if wanted is True else wanted
-            with _optional(f"the {name} group"):
+            with dispensable(f"the {name} group"):
                 idata = compute(idata, var_names=names, model=converter.model, progressbar=False)
     return idata
-
-
-def check_convergence(idata: Any, model: Any) -> None:
-    """Log PyMC's warnings about the free variables, or about the rest if none was recorded."""
-    with _optional("convergence checks"):
-        kept = idata["posterior"] if hasattr(idata, "posterior") else ()
-        if not any(variable.name in kept for variable in model.free_RVs):
-            model = SimpleNamespace(free_RVs=model.deterministics, deterministics=[])
-        log_warnings(run_convergence_checks(idata, model))
 
 
 def _labelled(
     arrays: dict[str, Any], converter: Any, attrs: dict[str, Any], with_dims: bool = True
 ) -> Any:
     dims = converter.dims if with_dims else None
-    with _optional("the coords, since they do not fit"):
-        return _compat.dataset(arrays, coords=converter.coords, dims=dims, attrs=attrs)
-    with _optional("the dims, since they do not fit"):
-        return _compat.dataset(arrays, dims=dims, attrs=attrs)
-    return _compat.dataset(arrays, attrs=attrs)
+    with dispensable("the coords, since they do not fit"):
+        return compat.dataset(arrays, coords=converter.coords, dims=dims, attrs=attrs)
+    with dispensable("the dims, since they do not fit"):
+        return compat.dataset(arrays, dims=dims, attrs=attrs)
+    return compat.dataset(arrays, attrs=attrs)
 
 
 @contextlib.contextmanager
-def _optional(what: str) -> Iterator[None]:
+def dispensable(what: str) -> Iterator[None]:
     """Turn a failure or a Ctrl-C into a warning, because raising it would lose the draws."""
     try:
         yield

@@ -11,13 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_chmc import _blas
-from pymc_chmc.chain import Chain, Driver
-from pymc_chmc.core.jit import Floats
-from pymc_chmc.core.port import StoppedError
-from pymc_chmc.kernel import STATS
+from pymc_chmc.chain.driver import Driver
+from pymc_chmc.chain.state import Chain
+from pymc_chmc.core.stats import STATS
 from pymc_chmc.model.density import Density
 from pymc_chmc.model.outputs import Outputs
+from pymc_chmc.native import blas
+from pymc_chmc.native.evaluator import StoppedError
+from pymc_chmc.native.jit import Floats
 
 _REMOTE_SECONDS = 1.0
 _REMOTE_NUMBERS = 2**23
@@ -51,7 +52,7 @@ class Job:
 
 
 @dataclass
-class Walker:
+class SeededChain:
     """What one chain owns."""
 
     chain: Chain
@@ -62,7 +63,7 @@ class Walker:
 class Segment(NamedTuple):
     """The statistics of some draws from `first` on, and the rows of those that are kept."""
 
-    walker: Walker
+    seeded: SeededChain
     first: int
     stats: Any
     rows: Floats
@@ -70,24 +71,24 @@ class Segment(NamedTuple):
 
 
 def run_segment(
-    job: Job, walker: Walker, seconds: float, numbers: int, stop: threading.Event | None = None
+    job: Job, seeded: SeededChain, seconds: float, numbers: int, stop: threading.Event | None = None
 ) -> Segment:
-    """Advance the walker for about `seconds`, or until it has made `numbers` values."""
-    chain = walker.chain
+    """Advance the chain for about `seconds`, or until it has made `numbers` values."""
+    chain = seeded.chain
     width = max(job.density.size, job.outputs.size)
     first = chain.draw
     rows = min(job.total - first, max(1, numbers // width))
     positions, stats = np.empty((rows, job.density.size)), np.zeros(rows, STATS)
-    driver = Driver(chain, job.density, walker.rng)
+    driver = Driver(chain, job.density, seeded.rng)
     if job.density.size <= _SMALL_SIZE:
         driver.refit_turn = _locks.small_fits
-    poll = driver.port.poll
+    poll = driver.evaluator.poll
     poll.stop, poll.deadline = stop, time.monotonic() + seconds
     done = 0
-    with _blas.one_thread, _turn(job.density.runs_user_code):
+    with blas.one_thread, _turn(job.density.runs_user_code):
         try:
             if first == 0:
-                driver.start(walker.start, warm_up=job.tune > 0, tune=job.tune)
+                driver.start(seeded.start, warm_up=job.tune > 0, tune=job.tune)
             while done < rows and (not done or time.monotonic() < poll.deadline):
                 if chain.draw >= job.tune:
                     driver.end_warm_up()
@@ -99,14 +100,14 @@ def run_segment(
             stop.set()
             done = int(np.count_nonzero(stats["n_trajectories"]))  # written as a draw ends
     kept = positions[max(0, job.first_kept - first) : done]
-    return Segment(walker, first, stats[:done], kept, are_positions=True)
+    return Segment(seeded, first, stats[:done], kept, are_positions=True)
 
 
 def recorded(job: Job, segment: Segment) -> Segment:
     """Return the segment with the recorded values for its rows."""
     if not segment.are_positions:
         return segment
-    with _blas.one_thread, _turn(job.outputs.runs_user_code):
+    with blas.one_thread, _turn(job.outputs.runs_user_code):
         return segment._replace(rows=job.outputs(segment.rows), are_positions=False)
 
 
@@ -120,9 +121,9 @@ def _load(job: bytes) -> Job:
     return loaded
 
 
-def run_remote_segment(job: bytes, walker: bytes) -> Segment:
+def run_remote_segment(job: bytes, seeded: bytes) -> Segment:
     """Run a segment from pickles, so that a task which is run twice gives the same draws."""
     with _locks.loading, _locks.user_code:
         loaded = _load(job)
-    segment = run_segment(loaded, pickle.loads(walker), _REMOTE_SECONDS, _REMOTE_NUMBERS)
+    segment = run_segment(loaded, pickle.loads(seeded), _REMOTE_SECONDS, _REMOTE_NUMBERS)
     return recorded(loaded, segment)

@@ -4,8 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from pymc_chmc.core.jit import Floats
-from pymc_chmc.core.metric import NO_BENDS, Metric, unbend
+from pymc_chmc.maps.bends import Bends, unbend
+from pymc_chmc.maps.interface import Composition
+from pymc_chmc.maps.low_rank import LowRank
+from pymc_chmc.native.jit import Floats
+from pymc_chmc.warmup.linear_fit import scale_of
+from pymc_chmc.warmup.tuning import Brief, Evidence, Fit, FitInner
 
 # Pivots and widths to try, in robust standard deviations from the median.
 _CANDIDATES = np.array(
@@ -16,33 +20,48 @@ _CANDIDATES = np.array(
         for pivot, width in ((1, 1.5), (2, 1.5), (3.5, 1.5), (6, 2))
     ]
 )
-_FEWEST_DRAWS = 100
-_MOST_DRAWS = 300
-_MOST_BENDS = 64
-_LEAST_ODDNESS = 0.15
-_LEAST_GAIN = 0.06
+_FEWEST_DRAWS = 100  # fewer say little about the tails
+_MOST_DRAWS = 300  # more only slow the fit
+_MOST_BENDS = 64  # each costs a sinh and a logarithm in every step
+_LEAST_ODDNESS = 0.15  # a Gaussian's draws seldom show more
+_LEAST_GAIN = 0.06  # in the divergence; less is within its noise
 
 
-def fit_bends(positions: Floats, gradients: Floats, metric: Metric) -> Floats:
-    """Return the bends that lower the Fisher divergence which the straight `metric` leaves.
+class BendTuner:
+    """Bends what a linear fit leaves skewed, and then fits again."""
+
+    def __init__(self, brief: Brief) -> None:
+        self._wanted = brief.metric == "auto"
+
+    def fit(self, evidence: Evidence, fit_inner: FitInner) -> Fit:
+        """Return the bends, if any pay, around the inner maps."""
+        fit = fit_inner(evidence)
+        if self._wanted and (bends := fit_bends(*evidence[:2], fit.linear)):
+            return fit_inner(evidence.before(bends)).then(bends)
+        return fit
+
+
+def fit_bends(positions: Floats, gradients: Floats, linear: Composition) -> Bends | None:
+    """Return the bends that lower the Fisher divergence which the `linear` maps leave.
 
     The divergence is the joint one, so a bend that would curve a narrow ridge is never taken.
     """
     if len(positions) < _FEWEST_DRAWS:
-        return NO_BENDS
+        return None
     stride = -(-len(positions) // _MOST_DRAWS)
     positions, gradients = positions[::stride], gradients[::stride]
     chosen = _least_gaussian(positions)
     if not chosen.size:
-        return NO_BENDS
-    scale, x, g = metric.scale[chosen], positions[:, chosen], gradients[:, chosen]
-    residuals = np.add(*metric.whiten(positions, gradients))
+        return None
+    stretch = linear.find(LowRank) or LowRank.identity(positions.shape[1])
+    scale, x, g = scale_of(linear)[chosen], positions[:, chosen], gradients[:, chosen]
+    residuals = np.add(*linear.inverse(positions, gradients)[:2])
     residuals -= residuals.mean(axis=0)
     # How the residual answers a change in one coordinate, and in its gradient.
-    unit = np.zeros((len(chosen), metric.scale.size))
+    unit = np.zeros((len(chosen), positions.shape[1]))
     unit[np.arange(len(chosen)), chosen] = 1.0
-    by_position = metric.stretched(unit, -1.0) / scale[:, None]
-    by_gradient = metric.stretched(unit, 1.0) * scale[:, None]
+    by_position = stretch.power(unit, -1.0) / scale[:, None]
+    by_gradient = stretch.power(unit, 1.0) * scale[:, None]
 
     low, median, high = np.sort(x, axis=0)[[len(x) // 6, len(x) // 2, -1 - len(x) // 6]]
     spread = (high - low) / 2
@@ -59,7 +78,8 @@ def fit_bends(positions: Floats, gradients: Floats, metric: Metric) -> Floats:
         + 2 * moved * pushed
     ).mean(axis=1)
     best = np.nan_to_num(change, nan=np.inf).argmin(axis=0), np.arange(len(chosen))
-    return np.column_stack([chosen, pivots[best], widths[best]])[change[best] < -_LEAST_GAIN]
+    pays = change[best] < -_LEAST_GAIN
+    return Bends(chosen[pays], pivots[best][pays], widths[best][pays]) if pays.any() else None
 
 
 def _least_gaussian(positions: Floats) -> Any:

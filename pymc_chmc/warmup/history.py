@@ -1,33 +1,59 @@
 """The recent warm-up draws, in bounded memory."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from pymc_chmc.core.jit import Floats
+from pymc_chmc.core.stats import STATS
+from pymc_chmc.native.jit import Floats
+from pymc_chmc.warmup.tuning import Brief
+
+# Draws to remember, by the largest dimension: enough for a dense fit where that is affordable.
+_CAPACITY = {400: 600, 20_000: 256, math.inf: 128}
+_SPARE_ROWS = 8  # so that a short warm-up never fills the history
+_REMEMBERED_SHARE = 0.7  # of the draws so far; the oldest came from the worst metric
+_FEWEST_KEPT = 6  # fewer give no usable spread
+
+
+def wander(size: int) -> float:
+    """Return how far the log density strays: three standard deviations, for a Gaussian."""
+    return 3 * math.sqrt(size / 2) + 2
 
 
 class History:
     """Positions, gradients and statistics of the latest draws, oldest first."""
 
-    def __init__(self, capacity: int, size: int, stats: np.dtype[Any]) -> None:
-        self._arrays = (
-            np.zeros((capacity, size)),
-            np.zeros((capacity, size)),
-            np.zeros(capacity, stats),
-        )
+    def __init__(self, brief: Brief, tune: int) -> None:
+        capacity = next(rows for largest, rows in _CAPACITY.items() if brief.size <= largest)
+        if brief.metric == "dense":
+            capacity = max(*_CAPACITY.values(), 2 * brief.size)
+        shape = min(capacity, tune + _SPARE_ROWS), brief.size
+        self._arrays = np.zeros(shape), np.zeros(shape), np.zeros(shape[0], STATS)
         self.length = 0
+
+    @property
+    def positions(self) -> Floats:
+        """One row a draw."""
+        return self._arrays[0][: self.length]
+
+    @property
+    def gradients(self) -> Floats:
+        """One row a draw."""
+        return self._arrays[1][: self.length]
+
+    @property
+    def stats(self) -> Any:
+        """One record a draw."""
+        return self._arrays[2][: self.length]
 
     def free_rows(self, wanted: int) -> tuple[Floats, Floats, Any]:
         """Return at most `wanted` rows to fill. When full, forget the oldest eighth."""
-        capacity = len(self._arrays[0])
-        if self.length == capacity:
-            self.keep_last(capacity - capacity // 8)
-        return self._rows(self.length, self.length + wanted)
-
-    def filled(self) -> tuple[Floats, Floats, Any]:
-        """Return the positions, gradients and statistics."""
-        return self._rows(0, self.length)
+        positions, gradients, stats = self._arrays
+        if self.length == len(stats):
+            self.keep_last(len(stats) - len(stats) // 8)
+        rows = slice(self.length, self.length + wanted)
+        return positions[rows], gradients[rows], stats[rows]
 
     def keep_last(self, count: int) -> None:
         """Forget all but the latest `count` draws."""
@@ -38,6 +64,11 @@ class History:
                 flat[: count * width] = flat[dropped * width : self.length * width]
             self.length = count
 
-    def _rows(self, start: int, stop: int) -> tuple[Floats, Floats, Any]:
-        positions, gradients, stats = self._arrays
-        return positions[start:stop], gradients[start:stop], stats[start:stop]
+    def forget_approach(self, age: int) -> None:
+        """Drop the oldest draws, and up to half of the rest if they were still climbing."""
+        self.keep_last(max(_FEWEST_KEPT, int(_REMEMBERED_SHARE * age)))
+        logp = self.stats["lp"]
+        recent = logp[-max(_FEWEST_KEPT // 2, len(logp) // 3) :]
+        floor = min(recent.mean() - wander(self.positions.shape[1]), recent.min())
+        arrived = min(int(np.argmax(logp >= floor)), len(logp) // 2)
+        self.keep_last(max(_FEWEST_KEPT, len(logp) - arrived))

@@ -6,11 +6,52 @@ from typing import Any
 import numpy as np
 
 from pymc_chmc.core.integrators import SUB_STEP
+from pymc_chmc.core.plan import Plan
+from pymc_chmc.maps.interface import Composition
+from pymc_chmc.warmup.tuning import Brief
 
-_FEWEST_DRAWS = 6
-_TAIL_SHARE = 0.25
-# Multiply-adds for one coordinate and one sub-step.
-_SUB_STEP_COST = 15.0
+_FEWEST_DRAWS = 6  # of each integrator, for a comparison
+_TAIL_SHARE = 0.25  # of the draws, by log density: where the split integrator can stick
+_SUB_STEP_COST = 15.0  # multiply-adds for one coordinate
+_MEMORY = 0.3  # the weight of earlier windows, which had a worse metric
+# The loser gets every second draw in a close race, and every fourth otherwise. Only leapfrog ever
+# drops to a token share: a better metric may yet make split win.
+_CLOSE_RACE, _CLEAR_LEAD = 0.4, 0.7
+_EVEN_TURNS, _FEWER_TURNS, _TOKEN_TURNS = 2, 4, 15
+
+
+class IntegratorTuner:
+    """Lets the integrators take turns, and keeps the score."""
+
+    def __init__(self, brief: Brief, plan: Plan) -> None:
+        self.split = plan.split
+        self._brief = brief
+        self._choosing = brief.choose_integrator and not plan.step_size
+        self._log_advantage = 0.0
+
+    def take_turns(self, plan: Plan) -> Plan:
+        """Return the plan in which some draws try the other integrator."""
+        if not self._choosing:
+            return plan
+        if abs(self._log_advantage) < _CLOSE_RACE:
+            return plan._replace(trial_every=_EVEN_TURNS)
+        clear = self._log_advantage >= _CLEAR_LEAD
+        return plan._replace(trial_every=_TOKEN_TURNS if clear else _FEWER_TURNS)
+
+    def update(self, stats: Any, window: int, maps: Composition) -> None:
+        """Score the last `window` draws, which were made under these maps."""
+        if self._choosing:
+            cost = self._brief.gradient_cost + maps.cost()
+            advantage = split_advantage(stats[-window - 1 :], self._brief.size, cost)
+            if advantage is not None:
+                self._log_advantage = math.log(advantage) + _MEMORY * self._log_advantage
+                self.split = self._log_advantage > 0
+
+    def share_step(self, step_tuners: Any) -> None:
+        """Give split at least leapfrog's step, or it would go on paying for an early metric."""
+        leapfrog, split = step_tuners
+        if self._choosing and split["step"] < leapfrog["step"]:
+            step_tuners[1] = leapfrog
 
 
 def split_advantage(stats: Any, size: int, gradient_cost: float) -> float | None:

@@ -5,12 +5,79 @@ from typing import Any
 
 import numpy as np
 
-from pymc_chmc.core.jit import Floats
+from pymc_chmc.core.plan import Plan
+from pymc_chmc.native.jit import Floats, inner
+from pymc_chmc.warmup.jumps import Jumps
+from pymc_chmc.warmup.tuning import Brief, Fit
 
-_WATCHED = 32
-_BANDWIDTH = 0.3  # in the logarithm of the length
-_COST_POWER = 0.85  # below 1, because a draw costs more than its gradients
 _QUARTER_PERIOD = 1.55
+_SPEED_UP = 0.2  # a pair is faster by `1 + coupling` to this power; measured
+_ODD_ONE_OUT = 0.4  # how far a last, slower coordinate pulls the length toward its own; measured
+_POWER_ITERATIONS = 4  # find a direction that stands out; one that does not is of no account
+_LARGEST_SPREAD = 4.0  # in units of the last length, since one window can mislead
+_FEWEST_JUMPS = 40  # for a correlation time
+_JUMP_SHARE = 0.8  # of the history; older draws were made under a worse metric
+# Other lengths are tried only if the slowest parameter needs more draws than this to forget,
+# or if the best so far is this much longer than the guess.
+_SLOW, _SURPRISINGLY_LONG = 2.2, 1.3
+_EXPLORED_RANGE = (-0.55, 0.95)  # in the logarithm: too short a path is the likelier fault
+_OUTDATED = 0.5  # a guess that shrinks this much shows that earlier trials had a far worse metric
+# Paths are capped at `_FIRST_CAP + age² / _CAP_DELAY` steps: long ones are wasted on a metric
+# that the next window replaces.
+_FIRST_CAP, _CAP_DELAY = 8, 40
+
+
+class LengthTuner:
+    """Guesses the length from the draws' spread, and tries others where that mixes slowly."""
+
+    def __init__(self, brief: Brief, plan: Plan) -> None:
+        self.length, self.correlation_time = plan.length, 1.0
+        self._given, self._fixed_metric = plan, brief.metric == "fixed"
+        self._unit = unit_length(plan.coupling, brief.size)
+        self._guess = 0.0
+        self._exploring = False
+        self._explored = 0
+
+    def explore(self, plan: Plan, age: int) -> Plan:
+        """Return the plan for a window that begins at this age."""
+        if not (plan.step_size or plan.n_steps or plan.exact_length):
+            plan = plan._replace(max_steps=min(plan.max_steps, _FIRST_CAP + age**2 // _CAP_DELAY))
+        return plan._replace(explore=self._exploring)
+
+    def update(self, fit: Fit, stats: Any, window: int) -> None:
+        """Learn from the remembered draws, of which the last `window` are new."""
+        self._explored += window * self._exploring
+        if self._given.exact_length:
+            return
+        draws, forces, _ = fit.linear.inverse(fit.straight.positions, fit.straight.gradients)
+        draws -= draws.mean(axis=0)
+        forces -= forces.mean(axis=0)
+        spread = widest_spread(draws, forces)
+        if not self._fixed_metric:
+            spread = min(max(spread, 1.0), _LARGEST_SPREAD * self.length)
+        if not 0 < spread < math.inf:
+            return
+        self.length = spread * self._unit
+        if self.length < _OUTDATED * self._guess:
+            self._explored = 0
+        self._guess = self.length
+        recent = slice(-max(window, int(_JUMP_SHARE * len(stats))), None)
+        if len(stats[recent]) >= _FEWEST_JUMPS and not self._given.n_steps:
+            self._weigh(Jumps(fit.straight.positions[recent], stats["path_length"][recent]))
+
+    def _weigh(self, jumps: Jumps) -> None:
+        if self._explored >= _FEWEST_JUMPS:
+            self.length = max(jumps.best_length(self._guess), min(self._guess, self._unit))
+        self.correlation_time = jumps.correlation_times(np.array([self.length]))[0]
+        slow = self.correlation_time > _SLOW
+        self._exploring = slow or self.length > _SURPRISINGLY_LONG * self._guess
+
+
+@inner
+def exploring_factor(uniform: float) -> float:
+    """Return what a length is multiplied by while others are tried."""
+    low, high = _EXPLORED_RANGE
+    return math.exp((high - low) * uniform + low)
 
 
 def unit_length(coupling: float, size: int) -> float:
@@ -18,10 +85,10 @@ def unit_length(coupling: float, size: int) -> float:
 
     That is a quarter period. Twice as long would mirror the draws and leave the squares alone.
     """
-    paired = _QUARTER_PERIOD * (1 + coupling) ** -0.2  # measured: the quartic term speeds pairs up
+    paired = _QUARTER_PERIOD * (1 + coupling) ** -_SPEED_UP
     if size == 1:
         return _QUARTER_PERIOD
-    return paired * (_QUARTER_PERIOD / paired) ** 0.4 if size % 2 else paired
+    return paired * (_QUARTER_PERIOD / paired) ** _ODD_ONE_OUT if size % 2 else paired
 
 
 def widest_spread(draws: Floats, forces: Floats) -> float:
@@ -38,7 +105,7 @@ def widest_spread(draws: Floats, forces: Floats) -> float:
 
 def _principal_direction(draws: Floats) -> Floats:
     direction = draws[np.einsum("ij,ij->i", draws, draws).argmax()]
-    for _ in range(4):
+    for _ in range(_POWER_ITERATIONS):
         direction = (draws @ direction) @ draws
         direction /= math.sqrt(direction @ direction)
     return direction
@@ -51,48 +118,3 @@ def _variances(draws: Floats, forces: Floats) -> Floats:
     explained = virial**2 / (variance * np.einsum("ij,ij->j", forces, forces) / len(draws))
     estimate = variance / virial ** np.where((virial > 0) & (explained < 1.01), explained, 0.0)
     return np.where(np.isfinite(estimate), estimate, 0.0)
-
-
-class Jumps:
-    """How far each warm-up draw moved the slowest parameters and their distances from centre."""
-
-    def __init__(self, positions: Floats, lengths: Floats) -> None:
-        centred = positions[:, _slowest(positions)]
-        centred -= centred.mean(axis=0)
-        features = np.hstack([centred, np.abs(centred)])
-        variance = features.var(axis=0)
-        varies = variance > 0
-        # One minus the lag-one autocorrelation, on average.
-        self._jumps = np.square(np.diff(features[:, varies], axis=0)) / (2 * variance[varies])
-        self._log_lengths = np.log(lengths[1:])
-
-    def correlation_times(self, lengths: Floats) -> Floats:
-        """Estimate, for each length, the draws that the slowest feature needs to forget."""
-        if not self._jumps.size:
-            return np.ones(len(lengths))
-        offsets = self._log_lengths - np.log(lengths)[:, None]
-        weights = np.exp(-0.5 * np.square(offsets / _BANDWIDTH))
-        # Nearby lengths stand in for this one, with jumps that grow a little slower than they do.
-        jumps = weights @ self._jumps / (weights * np.exp(0.7 * offsets)).sum(axis=1, keepdims=True)
-        times = 2 / np.clip(jumps, 1e-4, 1.0) - 1  # antithetic draws earn nothing extra
-        # A soft maximum, since the largest of many noisy estimates is mostly noise.
-        return (times**4).sum(axis=1) / (times**3).sum(axis=1)
-
-    def best_length(self, guess: float) -> float:
-        """Return the length with the most independent draws a gradient, leaning to `guess`."""
-        low, high = np.quantile(self._log_lengths, [0.1, 0.9])
-        candidates = np.linspace(low, high, 9)
-        cost = np.log(self.correlation_times(np.exp(candidates))) + _COST_POWER * candidates
-        distance = candidates - math.log(guess)
-        # A path that is too short loses more than one that is too long.
-        cost += np.where(distance < 0, 1.0, 0.15) * distance**2
-        return math.exp(candidates[np.argmin(cost)])
-
-
-def _slowest(positions: Floats) -> Any:
-    """Return the indices of the parameters whose draws are most alike from one to the next."""
-    if positions.shape[1] <= _WATCHED:
-        return np.arange(positions.shape[1])
-    steps = np.diff(positions, axis=0)
-    speed = np.einsum("ij,ij->j", steps, steps) / positions.var(axis=0)
-    return np.argsort(speed)[:_WATCHED]

@@ -7,10 +7,15 @@ import numpy as np
 
 from pymc_chmc.core.plan import Plan
 
-_FEWEST_DRAWS = 40
-_WANTED_CORRELATION_TIME = 1.3
-_MOST = 6
-_MOST_FOR_SLOW_ENERGY = 12
+_FEWEST_DRAWS, _RECENT_DRAWS = 40, 200  # for a BFMI, and those at the final settings
+_WANTED_CORRELATION_TIME = 1.3  # in draws; less would waste gradients
+_FEWEST, _MOST = 2, 6  # recording a draw costs about as much as one cheap transition
+# More retries than this betray sticky tails, which the mean jump does not show.
+_COMMON_RETRIES, _FEWEST_IF_STICKY = 0.04, 3
+_COMMON_DIVERGENCES = 0.02  # repeats would multiply the draws that are marked as diverging
+# Nor does the jump show the slow drift of a scale that many variables share; the energy does.
+_WANTED_BFMI, _MOST_FOR_SLOW_ENERGY = 1.5, 12
+_ROOM_FOR_TYPICAL, _ROOM_FOR_COSTLY = 4, 3  # `max_steps` must leave this many paths for retries
 # Measured: overrelaxation gains about half below a BFMI of 0.3, and nothing above 0.5.
 _LOW_BFMI = 0.4
 
@@ -22,18 +27,17 @@ def plan_draw(plan: Plan, stats: Any, correlation_time: float) -> Plan:
         return plan
     jump = np.square(np.diff(stats["energy"])).mean()
     bfmi = float(jump / stats["energy"].var()) if jump > 0 else math.inf
-    repeats = _repeats(plan, stats[-200:], correlation_time, bfmi)
+    repeats = _repeats(plan, stats[-_RECENT_DRAWS:], correlation_time, bfmi)
     return plan._replace(repeats=repeats, overrelax=bfmi < _LOW_BFMI)
 
 
 def _repeats(plan: Plan, recent: Any, correlation_time: float, bfmi: float) -> int:
-    if recent["diverging"].mean() > 0.02:
-        return 1  # repeats would multiply the draws that are marked as diverging
+    if recent["diverging"].mean() > _COMMON_DIVERGENCES:
+        return 1
     typical, costly = np.quantile(recent["n_steps"], [0.5, 0.95])
-    # Retries betray sticky tails, which the mean jump does not show.
-    fewest = 3 if (recent["retries"] > 0).mean() > 0.04 else 2
+    fewest = _FEWEST_IF_STICKY if (recent["retries"] > 0).mean() > _COMMON_RETRIES else _FEWEST
     wanted = max(fewest, round(correlation_time / _WANTED_CORRELATION_TIME))
-    repeats = min(wanted, _MOST, plan.max_steps / (4 * typical + 1))
-    # Nor does it show the slow drift of a scale shared by many latent variables; the energy does.
-    for_energy = min(1.5 / bfmi, _MOST_FOR_SLOW_ENERGY, plan.max_steps / (3 * costly + 1))
+    repeats = min(wanted, _MOST, plan.max_steps / (_ROOM_FOR_TYPICAL * typical + 1))
+    room = plan.max_steps / (_ROOM_FOR_COSTLY * costly + 1)
+    for_energy = min(_WANTED_BFMI / bfmi, _MOST_FOR_SLOW_ENERGY, room)
     return int(max(1, repeats, for_energy))

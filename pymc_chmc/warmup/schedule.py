@@ -1,23 +1,82 @@
-"""When warm-up refits. Windows start short and grow, so it can be cut off at any draw."""
+"""One chain's warm-up: which tuners act in which stage."""
 
-# PyMC 5 does not say how long warm-up is; this is its default.
-ASSUMED_TUNE = 1000
-_LAST_FIT_SHARE = 0.8
-_GROWTH = 1.85
-_SHORTEST_WINDOW = 6
+from typing import Any
+
+import numpy as np
+
+from pymc_chmc.core.plan import Plan
+from pymc_chmc.maps.interface import Composition
+from pymc_chmc.warmup import step_size
+from pymc_chmc.warmup.coordinates import CoordinateTuner
+from pymc_chmc.warmup.history import History
+from pymc_chmc.warmup.hot_start import Checkpoint, HotStart
+from pymc_chmc.warmup.integrator_choice import IntegratorTuner
+from pymc_chmc.warmup.path_length import LengthTuner
+from pymc_chmc.warmup.repeats import plan_draw
+from pymc_chmc.warmup.tuning import Brief, Evidence
+from pymc_chmc.warmup.windows import Windows
 
 
-def refit_draws(tune: int) -> list[int]:
-    """Return the draw counts after which to refit. The rest of `tune` settles the step size."""
-    draws = []
-    draw = int(_LAST_FIT_SHARE * tune)
-    while draw >= _SHORTEST_WINDOW:
-        draws.append(draw)
-        draw = min(int(draw / _GROWTH), draw - _SHORTEST_WINDOW)
-    return draws[::-1]
+class WarmUp:
+    """Holds the tuners. The step sizes' own are in the chain, since the kernel updates them."""
 
+    def __init__(self, brief: Brief, plan: Plan, tune: int | None) -> None:
+        self._brief, self._given = brief, plan
+        self.windows = Windows(tune)
+        self.history = History(brief, self.windows.horizon)
+        self.way_back: Checkpoint | None = None  # where to go before the next draw
+        self._hot_start = HotStart(brief.size)
+        self._coordinates = CoordinateTuner(brief)
+        self._length = LengthTuner(brief, plan)
+        self._integrator = IntegratorTuner(brief, plan)
 
-def restarted(first: int, origin: int, tune: int) -> list[int]:
-    """Return `first`, then the later refits of a warm-up that began at draw `origin`."""
-    later = (origin + draw for draw in refit_draws(tune - origin))
-    return [first, *(draw for draw in later if draw >= first + 2 * _SHORTEST_WINDOW)]
+    def next_plan(self) -> Plan:
+        """Return the plan for this window: a hot one, a growing one, or the last stretch."""
+        plan = self._best_plan()._replace(adapt=True, refresh=1.0)  # or a far start stays hot
+        if self.windows.are_over:
+            return plan
+        plan = self._length.explore(plan, self.windows.age)
+        if not self._hot_start.is_over:
+            return self._hot_start.heat(plan)
+        return self._integrator.take_turns(plan)
+
+    def end_window(self, draw: int, maps: Composition, step_tuners: Any) -> Composition:
+        """Let each tuner learn from the window, and return the new maps."""
+        window, hot = self.windows.close(), not self._hot_start.is_over
+        if not hot:
+            self._integrator.update(self.history.stats, window, maps)
+        self.history.forget_approach(self.windows.age)
+        if hot:
+            self._hot_start.update(self.history, self.windows)
+        with np.errstate(all="ignore"):
+            fit = self._coordinates.fit(self._evidence(maps))
+            self._length.update(fit, self.history.stats, window)
+            if hot:
+                self._hot_start.survey(self.history.positions[-1], fit)
+        if hot and self._hot_start.is_over:
+            self._cool_down()
+        self._integrator.share_step(step_tuners)
+        step_size.loosen(step_tuners, 0 if hot else self.windows.age)
+        return fit.maps
+
+    def finish(self, draw: int, maps: Composition, step_tuners: Any) -> Plan:
+        """Return the final plan, whenever warm-up ends."""
+        if not self._hot_start.is_over:
+            self._cool_down()
+            step_size.allow_for_coupling(step_tuners, self._given.coupling)
+        elif not self.windows.are_over:
+            self._integrator.update(self.history.stats, draw - self.windows.began, maps)
+        return plan_draw(self._best_plan(), self.history.stats, self._length.correlation_time)
+
+    def _best_plan(self) -> Plan:
+        return self._given._replace(length=self._length.length, split=self._integrator.split)
+
+    def _evidence(self, maps: Composition) -> Evidence:
+        history, cost = self.history, self._brief.gradient_cost
+        stage = self._hot_start.is_over, self.windows.are_over
+        return Evidence(history.positions, history.gradients, cost, maps, *stage)
+
+    def _cool_down(self) -> None:
+        self.way_back = None if self._given.step_size else self._hot_start.way_back()
+        if self.way_back is not None:
+            self.history.keep_last(0)

@@ -14,7 +14,7 @@ import threadpoolctl
 from helpers import QUIET, PythonOp, normal
 
 import pymc_chmc
-from pymc_chmc import _blas
+from pymc_chmc.native import blas
 
 
 def sample(model, **options):
@@ -113,7 +113,7 @@ def test_a_cancelled_task_is_an_error():
 
 
 def blas_threads():
-    return [library.get_num_threads() for library in _blas.libraries()]
+    return [library.get_num_threads() for library in blas.libraries()]
 
 
 def test_forked_workers_keep_their_blas_threads():
@@ -123,5 +123,5 @@ def test_forked_workers_keep_their_blas_threads():
         with ProcessPoolExecutor(1, get_context("fork")) as executor:
             sample(normal(2)(), executor=executor)
             assert executor.submit(blas_threads).result() == before == blas_threads()
-        with _blas.one_thread, ProcessPoolExecutor(1, get_context("fork")) as executor:
+        with blas.one_thread, ProcessPoolExecutor(1, get_context("fork")) as executor:
             assert executor.submit(blas_threads).result() == before

@@ -27,7 +27,8 @@ class Stream(NamedTuple):
         return cls(int(function or 0), interface.state_address)
 
 
-def _call(builder: Any, result: Any, address: Any, arguments: list[Any]) -> Any:
+def call_address(builder: Any, result: Any, address: Any, arguments: list[Any]) -> Any:
+    """Emit a call of a C function whose arguments are pointers, all given as integers."""
     pointers = [builder.inttoptr(argument, cgutils.voidptr_t) for argument in arguments]
     signature = ir.FunctionType(result, [cgutils.voidptr_t] * len(pointers))
     return builder.call(builder.inttoptr(address, signature.as_pointer()), pointers)
@@ -39,7 +40,7 @@ def uniform(_typing: Any, stream: Any) -> Any:
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         function, state = cgutils.unpack_tuple(builder, arguments[0], 2)
-        return _call(builder, ir.DoubleType(), function, [state])
+        return call_address(builder, ir.DoubleType(), function, [state])
 
     return types.float64(stream), generate
 
@@ -49,7 +50,7 @@ def call_native(_typing: Any, function: Any, source: Any, target: Any, table: An
     """Call `int64 function(double *source, double *target, int64 *table)`."""
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return _call(builder, ir.IntType(64), arguments[0], list(arguments[1:]))
+        return call_address(builder, ir.IntType(64), arguments[0], list(arguments[1:]))
 
     return types.int64(types.int64, types.int64, types.int64, types.int64), generate
 
@@ -75,7 +76,7 @@ def call_python(_typing: Any, identity: Any) -> Any:
 
 
 @intrinsic
-def seal(_typing: Any) -> Any:
+def use_private_copies(_typing: Any) -> Any:
     """Make the calling function use its own copies of the functions that it calls.
 
     Freshly compiled, it would otherwise link to earlier copies, which were optimised differently
@@ -86,14 +87,14 @@ def seal(_typing: Any) -> Any:
         library = context.active_code_library
         optimise = getattr(library, "_optimize_final_module", None)
 
-        def optimise_and_seal() -> None:
+        def optimise_and_hide() -> None:
             optimise()  # type: ignore[misc]
             for function in library._final_module.functions:
                 if function.linkage.name == "linkonce_odr" and function.name.startswith("_ZN"):
                     function.linkage = "internal"
 
         if optimise is not None:
-            library._optimize_final_module = optimise_and_seal
+            library._optimize_final_module = optimise_and_hide
         return context.get_dummy_value()
 
     return types.none(), generate

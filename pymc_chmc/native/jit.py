@@ -1,5 +1,6 @@
 """How the kernel is compiled and cached on disk."""
 
+import functools
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
@@ -9,7 +10,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_chmc.core.disk_cache import own_entries
+from pymc_chmc.native.disk_cache import own_entries
 
 Floats: TypeAlias = NDArray[np.float64]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -39,9 +40,19 @@ def inner(function: Function) -> Function:
 
 def entry(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
+    return cast(Function, _cached(numba.njit, function, nogil=True, **_OPTIONS))
+
+
+def c_function(signature: Any, function: Callable[..., Any]) -> Any:
+    """Compile a function that has a C address. It is cached on disk."""
+    options = {name: value for name, value in _OPTIONS.items() if name != "no_cfunc_wrapper"}
+    return _cached(functools.partial(numba.cfunc, signature), function, **options)
+
+
+def _cached(decorator: Any, function: Callable[..., Any], **options: Any) -> Any:
     try:
         # Numba checks only the function's own file, and would miss a change in what it calls.
         with own_entries(SOURCE_DIGEST):
-            return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+            return decorator(cache=True, **options)(function)
     except RuntimeError:  # no writable cache directory
-        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
+        return decorator(**options)(function)

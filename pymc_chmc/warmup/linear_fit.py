@@ -1,43 +1,69 @@
-"""Fit a metric to draws and gradients by minimising the Fisher divergence from a unit Gaussian."""
+"""Fit the linear maps by minimising the draws' Fisher divergence from a unit Gaussian."""
 
 import numpy as np
 
-from pymc_chmc.core.jit import Floats
-from pymc_chmc.core.metric import Metric
+from pymc_chmc.maps.diagonal import Diagonal
+from pymc_chmc.maps.interface import Composition
+from pymc_chmc.maps.low_rank import COST_PER_ENTRY, LowRank
+from pymc_chmc.native.jit import Floats
+from pymc_chmc.warmup.tuning import Evidence, Fit
 
-_SCALE_RANGE = (1e-100, 1e100)
+_SCALE_RANGE = (1e-100, 1e100)  # whose squares stay finite
+_STUCK_SHRINK = 0.1  # of the scales, when a chain has not moved at all
+# How far beyond what the draws have seen the gradients may extrapolate.
+_LEEWAY, _LEEWAY_ON_THE_WAY = 4.0, 100.0
+_FEWEST_DRAWS = 10  # for directions: fewer leave none to confirm them
 _MAX_RANK = 128  # for "low_rank", and for "auto" with more dimensions than twice the draws
-_LEAST_LOG_STRETCH = 0.03
+_LEAST_LOG_STRETCH = 0.03  # a smaller one saves no step
+_DENSE_DRAW_SHARE = 0.25  # of the dimension; with fewer draws, an interim dense fit is low-rank
 # With more noise than this, some draws find the directions and the rest must confirm them.
 _TRUSTED_NOISE = 0.015
 _FINDING_SHARE = 0.7
 _STANDARD_ERRORS = 3.0
+_NOISE_DRAWS = 48  # their pairs measure the noise well enough
+_AMPLE_DRAWS = 4  # a dimension: the fit then needs no shrinking toward the diagonal one
+_SCARCE_RIDGE = 0.1  # with fewer draws than dimensions, most directions were never seen
+_ERROR_WEIGHT = 16.0  # how fast unfitted stretches add to the energy error; measured
 
 
-def fit_metric(
-    positions: Floats, gradients: Floats, previous: Floats, kind: str, settled: bool, cost: float
-) -> Metric:
-    """Return the best straight metric of this `kind`.
+def fit_linear(kind: str, evidence: Evidence) -> Fit:
+    """Return the best linear maps of this `kind`; of "fixed" ones, only the centre moves."""
+    positions, previous = evidence.positions, scale_of(evidence.current)
+    if kind == "fixed":
+        stretch = evidence.current.find(LowRank) or LowRank.identity(previous.size)
+        diagonal = Diagonal(positions.mean(axis=0), previous)
+    else:
+        scarce = len(positions) < _DENSE_DRAW_SHARE * previous.size
+        kind = "low_rank" if kind == "dense" and scarce and not evidence.final else kind
+        stretch, diagonal = _fit(kind, evidence, previous)
+    return Fit(Composition([stretch, diagonal] if stretch.stretch.size else [diagonal]), evidence)
 
-    `previous` is the scale to fall back on, and `cost` is a gradient's in multiply-adds.
-    """
+
+def scale_of(maps: Composition) -> Floats:
+    """Return the scales of the diagonal map, which every chain has."""
+    diagonal = maps.find(Diagonal)
+    assert diagonal is not None
+    return diagonal.scale
+
+
+def _fit(kind: str, evidence: Evidence, previous: Floats) -> tuple[LowRank, Diagonal]:
+    positions, gradients = evidence.positions, evidence.gradients
     centre, mean_gradient = positions.mean(axis=0), gradients.mean(axis=0)
     draws, forces = positions - centre, gradients - mean_gradient
-    # How far beyond what the draws have seen the gradients may extrapolate.
-    leeway = 4.0 if settled else 100.0
+    leeway = _LEEWAY if evidence.settled else _LEEWAY_ON_THE_WAY
     scale = _fit_scale(draws, forces, previous, leeway)
-    metric = Metric.diagonal(centre, scale)
+    stretch = LowRank.identity(scale.size)
     if kind != "diag" and scale.size > 1 and np.ptp(positions[:, 0]) > 0:
         draws /= scale
         forces *= scale
         try:
-            directions, log_stretch = _fit_directions(draws, forces, kind, cost, leeway)
-            metric = Metric(centre, scale, np.ascontiguousarray(directions), np.exp(log_stretch))
+            directions, logs = _fit_directions(draws, forces, kind, evidence.step_cost, leeway)
+            stretch = LowRank(np.ascontiguousarray(directions), np.exp(logs))
         except np.linalg.LinAlgError:
             pass  # the diagonal fit stands
     # One Newton step from the mean: the exact centre of a Gaussian, however few the draws.
-    shift = scale * metric.stretched(scale * mean_gradient, 2.0)
-    return metric._replace(centre=centre + shift) if np.isfinite(shift).all() else metric
+    shift = scale * stretch.power(scale * mean_gradient, 2.0)
+    return stretch, Diagonal(centre + shift if np.isfinite(shift).all() else centre, scale)
 
 
 def _spread(centred: Floats) -> Floats:
@@ -49,7 +75,7 @@ def _spread(centred: Floats) -> Floats:
 def _fit_scale(draws: Floats, forces: Floats, previous: Floats, leeway: float) -> Floats:
     draw_spread, force_spread = _spread(draws), _spread(forces)
     if not draw_spread.any():
-        return np.maximum(previous * 0.1, _SCALE_RANGE[0])
+        return np.maximum(previous * _STUCK_SHRINK, _SCALE_RANGE[0])
     # Where the gradient is constant, only the draws say how wide the density is.
     scale = np.where(force_spread > 0, np.sqrt(draw_spread / force_spread), 2 * draw_spread)
     scale = np.minimum(scale, draw_spread * leeway)
@@ -62,7 +88,9 @@ def _fit_directions(
     count, size = draws.shape
     # Where the scales alone make the force equal to `-z`, there is nothing left to find.
     power = np.vdot(draws, draws) + np.vdot(forces, forces)
-    if count < 10 or (kind == "auto" and power + 2 * np.vdot(draws, forces) < 1e-9 * power):
+    if count < _FEWEST_DRAWS or (
+        kind == "auto" and power + 2 * np.vdot(draws, forces) < 1e-9 * power
+    ):
         return np.zeros((0, size)), np.zeros(0)
     noise = _non_gaussian_share(draws, forces)
     if noise * size / count < _TRUSTED_NOISE and count > size + 2:
@@ -87,7 +115,7 @@ def _fit_directions(
 
 def _non_gaussian_share(draws: Floats, forces: Floats) -> float:
     """Measure how far the gradient is from linear: for a Gaussian, `xᵢ·gⱼ` equals `xⱼ·gᵢ`."""
-    stride = max(1, len(draws) // 48)
+    stride = max(1, len(draws) // _NOISE_DRAWS)
     products = draws[::stride] @ forces[::stride].T
     np.fill_diagonal(products, 0.0)
     asymmetry = np.square(products - products.T).sum()
@@ -110,9 +138,9 @@ def _solve(draws: Floats, forces: Floats, noise: float) -> tuple[Floats, Floats]
     x, g = x - x.mean(axis=0), g - g.mean(axis=0)
     draw_covariance, force_covariance = x.T @ x / count, g.T @ g / count
     # Shrinking toward the diagonal fit matters only where draws are scarce.
-    ridge = noise * size / count if count < 4 * size else 0.0
+    ridge = noise * size / count if count < _AMPLE_DRAWS * size else 0.0
     if count < size:
-        ridge = max(ridge, 0.1)
+        ridge = max(ridge, _SCARCE_RIDGE)
     ridge += 1e-12 * np.trace(draw_covariance + force_covariance)
     identity = ridge * np.eye(x.shape[1])
     factor = np.linalg.cholesky(force_covariance + identity)
@@ -150,8 +178,10 @@ def _rank(strengths: Floats, size: int, kind: str, cost: float) -> int:
     # What is left unstretched lengthens the path, and adds to the energy error.
     left = np.append(strengths, strengths[-1])
     energy_error = np.cumsum(np.square(left)[::-1])[::-1]
-    steps = np.exp(left) * (1 + 16 * energy_error) ** 0.25
-    return min(useful, int(np.argmin(steps * (cost + 4 * size * np.arange(len(left))))))
+    steps = np.exp(left) * (1 + _ERROR_WEIGHT * energy_error) ** 0.25
+    return min(
+        useful, int(np.argmin(steps * (cost + COST_PER_ENTRY * size * np.arange(len(left)))))
+    )
 
 
 def _complete(directions: Floats, log_stretch: Floats) -> tuple[Floats, Floats]:

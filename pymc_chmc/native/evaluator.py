@@ -1,4 +1,4 @@
-"""The kernel's one door to a model: a vector goes in and a vector comes out."""
+"""How the kernel calls a model: a vector goes in and a vector comes out."""
 
 import threading
 import time
@@ -6,10 +6,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from pymc_chmc.core.jit import Floats, entry, inner
-from pymc_chmc.core.native import call_native, call_python
+from pymc_chmc.native.calls import call_native, call_python
+from pymc_chmc.native.jit import Floats, entry, inner
+from pymc_chmc.native.vectors import copy
 
-LINK = np.dtype(
+_RECORD = np.dtype(
     [
         (name, np.int64)
         for name in ("function", "table", "source", "target", "fallback", "poll", "countdown")
@@ -44,8 +45,8 @@ class StoppedError(Exception):
 class _Poll:
     """Runs Python about every 50 ms, so that Ctrl-C is seen. It never changes a draw."""
 
-    def __init__(self, link: Any) -> None:
-        self.link = link
+    def __init__(self, record: Any) -> None:
+        self.record = record
         self.stop: threading.Event | None = None
         self.deadline = np.inf
         self._interval = 1
@@ -55,61 +56,58 @@ class _Poll:
         if self.stop is not None and self.stop.is_set():
             raise StoppedError
         now = time.monotonic()
-        self.link["pause"] = now > self.deadline
-        if self.link["countdown"][0] >= 0:
+        self.record["pause"] = now > self.deadline
+        if self.record["countdown"][0] >= 0:
             return
         growth = min(_POLL_SECONDS / max(now - self._last, 1e-9), 16.0)
         self._interval = max(1, int(self._interval * growth))
         self._last = now
-        self.link["countdown"] = self._interval
+        self.record["countdown"] = self._interval
 
 
-class Port:
+class Evaluator:
     """One thread's buffers for calling a function, and the addresses that the kernel needs."""
 
     def __init__(self, function: VectorFunction) -> None:
         self.function = function
         self.source = source = np.zeros(function.size)
         self.target = target = np.zeros(function.output_size)
-        self.link: Any = np.zeros(1, LINK)
-        self.poll = _Poll(self.link)
+        self.record: Any = np.zeros(1, _RECORD)
+        self.poll = _Poll(self.record)
         self._fallback = lambda: function(source, target)
-        self.link["function"] = function.address
-        self.link["table"] = function.table.ctypes.data
-        self.link["source"] = source.ctypes.data
-        self.link["target"] = target.ctypes.data
-        self.link["fallback"] = id(self._fallback)
-        self.link["poll"] = id(self.poll)
+        self.record["function"] = function.address
+        self.record["table"] = function.table.ctypes.data
+        self.record["source"] = source.ctypes.data
+        self.record["target"] = target.ctypes.data
+        self.record["fallback"] = id(self._fallback)
+        self.record["poll"] = id(self.poll)
 
     def map(self, sources: Floats) -> Floats:
         """Return the function's value at each row."""
         targets = np.empty((len(sources), self.target.size))
-        _map_rows(self.link, self.source, self.target, np.ascontiguousarray(sources), targets)
+        _map_rows(self.record, self.source, self.target, np.ascontiguousarray(sources), targets)
         return targets
 
 
 @inner
-def call(link: Any) -> None:
-    """Fill the port's target from its source."""
-    link.calls += 1
-    link.countdown -= 1
-    if link.countdown < 0 or link.function == 0:
-        call_python(link.poll)
+def call(record: Any) -> None:
+    """Fill the evaluator's target from its source."""
+    record.calls += 1
+    record.countdown -= 1
+    if record.countdown < 0 or record.function == 0:
+        call_python(record.poll)
     # A C function cannot raise, so Python repeats a failed call to learn what went wrong.
-    if link.function == 0 or call_native(link.function, link.source, link.target, link.table):
-        call_python(link.fallback)
-
-
-@inner
-def copy(source: Floats, target: Floats) -> None:
-    """Fill `target` from the start of `source`; slice assignment is far slower to compile."""
-    for i in range(target.size):
-        target[i] = source[i]
+    if record.function == 0 or call_native(
+        record.function, record.source, record.target, record.table
+    ):
+        call_python(record.fallback)
 
 
 @entry
-def _map_rows(link: Any, source: Floats, target: Floats, sources: Floats, targets: Floats) -> None:
+def _map_rows(
+    record: Any, source: Floats, target: Floats, sources: Floats, targets: Floats
+) -> None:
     for row in range(len(sources)):
         copy(sources[row], source)
-        call(link[0])
+        call(record[0])
         copy(target, targets[row])

@@ -7,7 +7,7 @@ import sys
 import numba
 import pytest
 
-from pymc_chmc.core.disk_cache import FOLDER, own_entries
+from pymc_chmc.native.disk_cache import FOLDER, own_entries
 
 FORKED_FITS = """
 import itertools, multiprocessing, os, sys

@@ -1,43 +1,13 @@
 """Progress in a terminal or a notebook: divergences, step size and gradients."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
-from rich.table import Column
 
 _NOTEBOOK_REDRAW_SECONDS = 0.2
-_PROGRESS = {
-    "divergences": ("Divergences", ""),
-    "step_size": ("Step size", ":0.3f"),
-    "tree_size": ("Grad evals", ""),  # NUTS's key, so that a compound step shares the column
-}
-
-
-class StepColumns:
-    """What a step method shows in `pm.sample`'s bars."""
-
-    @staticmethod
-    def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[int]]]:
-        columns = [
-            TextColumn(f"{{task.fields[{key}]{style}}}", table_column=Column(header, ratio=1))
-            for key, (header, style) in _PROGRESS.items()
-        ]
-        return columns, {key: [0] * n_chains for key in _PROGRESS}
-
-    @staticmethod
-    def _make_progressbar_update_functions() -> tuple[Callable[..., dict[str, Any]]]:
-        def update(stats: dict[str, Any]) -> dict[str, Any]:
-            return {
-                "divergences": stats["divergences"],
-                "step_size": stats["step_size"],
-                "tree_size": stats["n_steps"],
-                "failing": stats["divergences"] > 0,
-            }
-
-        return (update,)
 
 
 class Bars:
@@ -72,6 +42,13 @@ class Bars:
             self._cell.update(self._progress)
         elif self.visible:
             self._progress.stop()
+
+    def show_chains(self, stats: Any, lengths: Sequence[int], tune: int) -> None:
+        """Show every chain, from the first `lengths` of its rows of `stats`."""
+        for index, length in enumerate(lengths):
+            if self.visible and length:
+                divergences = int(stats["diverging"][index, tune:length].sum())
+                self.update(index, length, stats[index, length - 1], divergences)
 
     def update(self, index: int, completed: int, stats: Any, divergences: int) -> None:
         """Show how far a bar has come, and the statistics of its last draw."""

@@ -5,7 +5,9 @@ import pymc as pm
 import pytest
 from helpers import two_variables
 
-from pymc_chmc import ChaoticHMC, Comparison, _compat, compare, scores
+from pymc_chmc import ChaoticHMC, Comparison, compare
+from pymc_chmc.model import compat
+from pymc_chmc.report import scores
 
 
 def result(seed, seconds, mean=0.0, offsets=0.0, divergences=0):
@@ -15,10 +17,10 @@ def result(seed, seconds, mean=0.0, offsets=0.0, divergences=0):
         "n_steps": np.full((4, 1000), 10),
         "diverging": np.arange(4000).reshape(4, -1) < divergences,
     }
-    posterior = _compat.dataset(
+    posterior = compat.dataset(
         {"x": draws, "one": np.ones((4, 1000))}, attrs={"sampling_time": seconds}
     )
-    return _compat.result({"posterior": posterior, "sample_stats": _compat.dataset(stats)})
+    return compat.result({"posterior": posterior, "sample_stats": compat.dataset(stats)})
 
 
 def scored(**results):

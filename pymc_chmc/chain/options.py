@@ -6,8 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from pymc_chmc import _checks
-from pymc_chmc.core.metric import Metric
+from pymc_chmc.core.plan import Plan
+from pymc_chmc.maps.diagonal import Diagonal
+from pymc_chmc.maps.interface import Composition
+from pymc_chmc.maps.low_rank import LowRank
+from pymc_chmc.native import checks
+from pymc_chmc.warmup.path_length import unit_length
+from pymc_chmc.warmup.tuning import Brief
 
 METRICS = ("auto", "diag", "low_rank", "dense")
 INTEGRATORS = ("auto", "leapfrog", "split")
@@ -34,18 +39,18 @@ class Options:
     Emax: float = 1000.0
 
     def __post_init__(self) -> None:
-        self.coupling = _checks.coupling(self.coupling)
-        self.max_steps = _checks.integer("max_steps", self.max_steps, 1)
-        self.metric = _checks.choice("metric", self.metric, METRICS)
-        self.integrator = _checks.choice("integrator", self.integrator, INTEGRATORS)
-        self.is_cov = _checks.flag("is_cov", self.is_cov)
-        self.refresh = _checks.refresh(self.refresh, stacklevel=5)
-        self.jitter = _checks.flag("jitter", self.jitter)
-        self.target_accept = _checks.real("target_accept", self.target_accept, 0, 1)
-        self.Emax = _checks.real("Emax", self.Emax, 0, ends="(]")
+        self.coupling = checks.coupling(self.coupling)
+        self.max_steps = checks.integer("max_steps", self.max_steps, 1)
+        self.metric = checks.choice("metric", self.metric, METRICS)
+        self.integrator = checks.choice("integrator", self.integrator, INTEGRATORS)
+        self.is_cov = checks.flag("is_cov", self.is_cov)
+        self.refresh = checks.refresh(self.refresh, stacklevel=5)
+        self.jitter = checks.flag("jitter", self.jitter)
+        self.target_accept = checks.real("target_accept", self.target_accept, 0, 1)
+        self.Emax = checks.real("Emax", self.Emax, 0, ends="(]")
         self._check_path()
         if self.scaling is not None:
-            self.scaling = _checks.real_array("scaling", self.scaling).copy()
+            self.scaling = checks.real_array("scaling", self.scaling).copy()
             if self.metric != "auto":
                 raise ValueError(
                     f"scaling fixes the metric, so metric={self.metric!r} has nothing to fit. "
@@ -54,11 +59,11 @@ class Options:
 
     def _check_path(self) -> None:
         if self.step_size is not None:
-            self.step_size = _checks.real("step_size", self.step_size, 0)
+            self.step_size = checks.real("step_size", self.step_size, 0)
         if self.path_length is not None:
-            self.path_length = _checks.real("path_length", self.path_length, 0)
+            self.path_length = checks.real("path_length", self.path_length, 0)
         if self.n_steps is not None:
-            self.n_steps = _checks.integer("n_steps", self.n_steps, 1)
+            self.n_steps = checks.integer("n_steps", self.n_steps, 1)
         if None not in (self.step_size, self.n_steps, self.path_length):
             raise ValueError(
                 "step_size, n_steps and path_length were all given, but any two fix the third. "
@@ -76,7 +81,37 @@ class Options:
                     f"max_steps={self.max_steps}. Raise max_steps."
                 )
 
-    def fixed_metric(self, size: int) -> Metric | None:
+    def first_plan(self, size: int, reserved: int) -> Plan:
+        """Return the plan that the options ask for, with a guess for all that they leave open."""
+        step, unit = self.step_size or 0.0, unit_length(self.coupling, size)
+        if self.n_steps and self.path_length:
+            step = self.path_length / self.n_steps
+        return Plan(
+            coupling=self.coupling,
+            step_size=step,
+            n_steps=self.n_steps or 0,
+            length=self.path_length or unit,
+            exact_length=self.path_length is not None,
+            shortest=unit,
+            explore=False,
+            repeats=1,
+            split=self.integrator == "split",
+            trial_every=0,
+            retry=self.step_size is None and self.n_steps is None,
+            refresh=self.refresh,
+            max_steps=self.max_steps,
+            reserved=reserved,
+            max_energy_error=self.Emax,
+            target_accept=self.target_accept,
+            adapt=False,
+        )
+
+    def brief(self, size: int, gradient_cost: float) -> Brief:
+        """Return what warm-up is to tune."""
+        metric = self.metric if self.scaling is None else "fixed"
+        return Brief(size, gradient_cost, metric, self.integrator == "auto")
+
+    def fixed_metric(self, size: int) -> Composition | None:
         """Check the options against the dimension, and return the metric that `scaling` fixes."""
         if self.metric == "dense" and size > MAX_DENSE_SIZE:
             raise ValueError(
@@ -89,7 +124,7 @@ class Options:
         return _metric_from_scaling(self.scaling, 0.5 if self.is_cov else -0.5, size)
 
 
-def _metric_from_scaling(scaling: Any, power: float, size: int) -> Metric:
+def _metric_from_scaling(scaling: Any, power: float, size: int) -> Composition:
     if size == 1 and scaling.ndim == 0:
         scaling = scaling.reshape(1)
     if scaling.shape not in ((size,), (size, size)):
@@ -105,9 +140,9 @@ def _metric_from_scaling(scaling: Any, power: float, size: int) -> Metric:
             f"scaling must be positive definite, but diagonal entry {diagonal.argmin()} is "
             f"{diagonal.min():g}. Make every diagonal entry positive."
         )
-    metric = Metric.diagonal(np.zeros(size), diagonal**power)
+    rescale = Diagonal(np.zeros(size), diagonal**power)
     if np.count_nonzero(scaling) == size:
-        return metric
+        return Composition([rescale])
     correlation = scaling / np.outer(np.sqrt(diagonal), np.sqrt(diagonal))
     if np.abs(correlation - correlation.T).max() > 1e-6:
         raise ValueError("scaling must be symmetric. Pass (scaling + scaling.T) / 2.")
@@ -117,4 +152,4 @@ def _metric_from_scaling(scaling: Any, power: float, size: int) -> Metric:
             f"scaling must be positive definite, but its correlations have an eigenvalue of "
             f"{values[0]:.3g}. Add a little to its diagonal, or pass the diagonal alone."
         )
-    return metric._replace(directions=np.ascontiguousarray(vectors.T), stretch=values**power)
+    return Composition([LowRank(np.ascontiguousarray(vectors.T), values**power), rescale])

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import signal
 
-from pymc_chmc import _checks, scores
-from pymc_chmc.core.jit import Floats
+from pymc_chmc.native import checks
+from pymc_chmc.native.jit import Floats
+from pymc_chmc.report import scores
 
 _MARGINALS = 3
 _LAGS = 20
@@ -73,7 +74,7 @@ def trajectory(result: Any, coordinates: tuple[int, int]) -> Any:
     series, labels = result.position, result.labels
     if len(labels) == 1:
         series, labels = np.hstack([series, result.momentum]), (*labels, "momentum")
-    indices = [_checks.integer("coordinates", index, 0) for index in np.atleast_1d(coordinates)]
+    indices = [checks.integer("coordinates", index, 0) for index in np.atleast_1d(coordinates)]
     if len(indices) != 2 or max(indices) >= len(labels):
         raise ValueError(f"coordinates must be two indices below {len(labels)}, got {coordinates}.")
     first, second = indices

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_chmc import _compat
-from pymc_chmc.core.jit import Floats
+from pymc_chmc.model import compat
 from pymc_chmc.model.layout import element_labels
+from pymc_chmc.native.jit import Floats
 
 _MAX_R_HAT = 1.02
 _MIN_ESS_A_CHAIN = 25
@@ -17,7 +17,7 @@ _MAX_DIVERGENT_SHARE = 0.01
 
 def scalar_draws(idata: Any, var_names: Sequence[str]) -> tuple[Floats, list[str]]:
     """Return the variables as one array of shape (chain, draw, scalar), and its labels."""
-    arrays = {name: _compat.group(idata, "posterior")[name].values for name in var_names}
+    arrays = {name: compat.group(idata, "posterior")[name].values for name in var_names}
     flat = [array.reshape(*array.shape[:2], -1) for array in arrays.values() if array.size]
     labels = [label for n, array in arrays.items() for label in element_labels(n, array.shape[2:])]
     return np.concatenate(flat, axis=2, dtype=np.float64), labels
@@ -28,7 +28,7 @@ def diagnostic(name: str, draws: Floats, **options: Any) -> Floats:
     import arviz  # slow to import, and only a comparison needs it
 
     with np.errstate(all="ignore"):
-        return np.asarray(getattr(arviz, name)(_compat.dataset({"x": draws}), **options)["x"])
+        return np.asarray(getattr(arviz, name)(compat.dataset({"x": draws}), **options)["x"])
 
 
 def varying(draws: Sequence[Floats]) -> Any:
@@ -60,8 +60,8 @@ def table(
 
 
 def _row(idata: Any, draws: Floats, seconds: float) -> dict[str, Any]:
-    stats = _compat.group(idata, "sample_stats")
-    attrs = {**idata.attrs, **stats.attrs, **_compat.group(idata, "posterior").attrs}
+    stats = compat.group(idata, "sample_stats")
+    attrs = {**idata.attrs, **stats.attrs, **compat.group(idata, "posterior").attrs}
     sampling = float(attrs["sampling_time"])
     bulk = diagnostic("ess", draws, method="bulk").min()
     tail = diagnostic("ess", draws, method="tail", prob=(0.05, 0.95)).min()

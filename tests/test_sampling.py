@@ -13,7 +13,7 @@ import xarray as xr
 from helpers import QUIET, awkward, normal, run_step, two_variables, watched
 
 import pymc_chmc
-from pymc_chmc import _compat
+from pymc_chmc.model import compat
 
 
 def regression():
@@ -33,13 +33,13 @@ def sample(model, draws=100, **options):
 
 
 def groups(idata):
-    return sorted(idata.children if _compat.PYMC_6 else idata.groups())
+    return sorted(idata.children if compat.PYMC_6 else idata.groups())
 
 
 def assert_same(one, other):
     assert groups(one) == groups(other)
     for name in groups(one):
-        ours, theirs = _compat.group(one, name), _compat.group(other, name)
+        ours, theirs = compat.group(one, name), compat.group(other, name)
         xr.testing.assert_allclose(ours, theirs, rtol=1e-12)
         assert dict(ours.dtypes) == dict(theirs.dtypes)
         assert ours.attrs.keys() == theirs.attrs.keys()
@@ -69,7 +69,7 @@ def test_pymc_and_arviz_accept_the_result():
     assert predicted.posterior_predictive["y"].shape == (2, 500, 6)
     pm.compute_log_likelihood(idata, model=model, progressbar=False)
     loo = az.loo(idata)
-    assert -20 < (loo.elpd if _compat.PYMC_6 else loo.elpd_loo) < 0
+    assert -20 < (loo.elpd if compat.PYMC_6 else loo.elpd_loo) < 0
 
 
 def test_the_default_number_of_chains_is_pm_samples():

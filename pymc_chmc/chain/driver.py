@@ -1,0 +1,164 @@
+"""Move a chain through warm-up and sampling."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, Protocol
+
+import numpy as np
+
+from pymc_chmc.chain import loop
+from pymc_chmc.chain.state import Chain
+from pymc_chmc.core.integrators import FORCE, MOMENTUM, WHITENED
+from pymc_chmc.core.stats import STATS
+from pymc_chmc.maps.diagonal import Diagonal
+from pymc_chmc.maps.interface import Binding, Composition
+from pymc_chmc.native.calls import Stream
+from pymc_chmc.native.evaluator import Evaluator, VectorFunction
+from pymc_chmc.native.jit import Floats
+from pymc_chmc.warmup.approach import JITTERS, approach
+from pymc_chmc.warmup.coordinates import load_maps
+from pymc_chmc.warmup.schedule import WarmUp
+
+
+class Target(VectorFunction, Protocol):
+    """Maps a position to its gradient followed by its log density."""
+
+    def cost(self) -> float:
+        """Estimate a gradient's work in multiply-adds."""
+
+    def bad_start(self, position: Floats) -> Exception:
+        """Explain why `position` cannot start a chain."""
+
+
+class Driver:
+    """Joins a chain to a density and a generator, for one thread.
+
+    Callers hold BLAS to one thread, so that the draws do not depend on the core count.
+    """
+
+    def __init__(self, chain: Chain, target: Target, rng: np.random.Generator) -> None:
+        self.chain, self.target, self.rng = chain, target, rng
+        self.evaluator = Evaluator(target)
+        self.refit_turn: AbstractContextManager[Any] = nullcontext()
+        self._stream = Stream.of(rng)
+        self._no_rows = np.zeros((0, target.size))
+        self._bind()
+        arguments = self._arguments(self._no_rows, self._no_rows, np.zeros(0, STATS))
+        self._run = loop.compiled_run(arguments)
+
+    def load(self) -> None:
+        """Compile the rest of the kernel, or read it from disk, ahead of its first use."""
+        self.evaluator.map(self._no_rows)
+        load_maps(self.evaluator)
+
+    def start(self, position: Floats, *, warm_up: bool, tune: int | None) -> None:
+        """Place a new chain. `tune` is warm-up's length, if known."""
+        chain, options = self.chain, self.chain.options
+        for jitter in JITTERS if warm_up and options.jitter else (0.0,):
+            offset = self.rng.uniform(-jitter, jitter, position.size) if jitter else 0.0
+            if self._place(position + offset):
+                break
+        else:
+            raise self.target.bad_start(position)
+        if warm_up:
+            self._approach()
+            brief = options.brief(position.size, self.target.cost())
+            chain.warm_up = WarmUp(brief, chain.plan, tune)
+            chain.plan = chain.warm_up.next_plan()
+        self._use(chain.maps)
+
+    def move_to(self, position: Floats) -> None:
+        """Go on from `position`, because it or the density was changed from outside."""
+        if not self._place(position):
+            raise self.target.bad_start(position)
+        self._whiten()
+
+    def is_current(self) -> bool:
+        """Say whether the remembered gradient still belongs to this density."""
+        output = self.evaluator.map(self.chain.position[None])[0]
+        return np.array_equal(output, self.chain.output)
+
+    def end_warm_up(self) -> None:
+        """Fix the kernel."""
+        chain = self.chain
+        if chain.warm_up is not None:
+            chain.plan = chain.warm_up.finish(chain.draw, chain.maps, chain.tuners)
+            self._go_back(chain.warm_up)
+            chain.warm_up = None
+            chain.states[0, MOMENTUM] = np.nan
+
+    def advance(self, positions: Floats, stats: Any) -> int:
+        """Fill some of the rows, at least one, with new draws. Return how many."""
+        chain, warm_up = self.chain, self.chain.warm_up
+        if warm_up is None:
+            return self._draw(positions, self._no_rows, stats)
+        self._go_back(warm_up)
+        rows = warm_up.history.free_rows(min(len(stats), warm_up.windows.draws_left(chain.draw)))
+        count = self._draw(*rows)
+        warm_up.history.length += count
+        positions[:count], stats[:count] = rows[0][:count], rows[2][:count]
+        if warm_up.windows.ends_at(chain.draw):
+            with self.refit_turn:
+                self._use(warm_up.end_window(chain.draw, chain.maps, chain.tuners))
+                chain.plan = warm_up.next_plan()
+        return count
+
+    def _arguments(self, positions: Floats, gradients: Floats, stats: Any) -> tuple[Any, ...]:
+        chain = self.chain
+        return (
+            *(self.binding.system, chain.plan, chain.tuners, self._stream, chain.states),
+            *(chain.points, chain.draw, chain.unbilled, self._blank, positions, gradients, stats),
+        )
+
+    def _draw(self, positions: Floats, gradients: Floats, stats: Any) -> int:
+        count: int = self._run(*self._arguments(positions, gradients, stats))
+        self.chain.draw += count
+        self.chain.unbilled = 0
+        return count
+
+    def _evaluate(self, position: Floats) -> Floats:
+        if not np.isfinite(position).all():
+            return np.full(position.size + 1, np.nan)
+        self.chain.unbilled += 1
+        return self.evaluator.map(position[None])[0]
+
+    def _place(self, position: Floats) -> bool:
+        """Evaluate the density at `position`, and keep it if all is finite."""
+        output = self._evaluate(position)
+        if not np.isfinite(output).all():
+            return False
+        self.chain.position[:], self.chain.output[:] = position, output
+        return True
+
+    def _approach(self) -> None:
+        chain = self.chain
+        # Where the user has fixed the steps, the chain moves by those steps alone.
+        max_calls = chain.plan.max_steps // 2 if chain.plan.retry else 0
+        with np.errstate(all="ignore"):
+            chain.position[:], chain.output[:], scale = approach(
+                self._evaluate, chain.position.copy(), chain.output.copy(), max_calls
+            )
+        if chain.options.scaling is None:
+            chain.maps = Composition([Diagonal(chain.position.copy(), scale)])
+
+    def _go_back(self, warm_up: WarmUp) -> None:
+        """Undo a fruitless excursion, unless another step has since ruled out its start."""
+        checkpoint, warm_up.way_back = warm_up.way_back, None
+        if checkpoint is not None and self._place(checkpoint.position):
+            self._use(checkpoint.maps)
+
+    def _use(self, maps: Composition) -> None:
+        self.chain.maps = maps
+        self._bind()
+        self._whiten()
+
+    def _bind(self) -> None:
+        self.binding = Binding(self.chain.maps, self.evaluator)
+        self._blank = np.zeros(1, STATS)
+        for name, value in self.chain.maps.stats().items():
+            self._blank[name] = value
+
+    def _whiten(self) -> None:
+        chain, state = self.chain, self.chain.states[0]
+        preimage = chain.maps.inverse(chain.position, chain.output[:-1])
+        state[WHITENED], state[FORCE], log_jacobian = preimage
+        chain.points[0, 0, -1] = chain.output[-1] + log_jacobian

@@ -1,0 +1,44 @@
+"""What one Markov chain remembers."""
+
+import numpy as np
+
+from pymc_chmc.chain.options import Options
+from pymc_chmc.core.integrators import MOMENTUM
+from pymc_chmc.maps.diagonal import Diagonal
+from pymc_chmc.maps.interface import Composition
+from pymc_chmc.native.jit import Floats
+from pymc_chmc.warmup.schedule import WarmUp
+from pymc_chmc.warmup.step_size import new_tuners
+
+
+class Chain:
+    """All of a chain but its generator. It pickles, and holds no model."""
+
+    def __init__(
+        self,
+        options: Options,
+        size: int,
+        fixed_metric: Composition | None,
+        *,
+        shares_model: bool = False,
+    ) -> None:
+        self.options = options
+        self.maps = fixed_metric or Composition([Diagonal(np.zeros(size), np.ones(size))])
+        self.plan = options.first_plan(size, reserved=int(shares_model))
+        self.tuners = new_tuners(size)
+        self.warm_up: WarmUp | None = None
+        self.states = np.zeros((3, 3, size))
+        self.points = np.zeros((2, 2, size + 1))
+        self.states[0, MOMENTUM] = np.nan  # not drawn yet
+        self.draw = 0
+        self.unbilled = 0
+
+    @property
+    def position(self) -> Floats:
+        """The current position, as a view."""
+        return self.points[0, 0, :-1]
+
+    @property
+    def output(self) -> Floats:
+        """The gradient at the current position followed by the log density, as a view."""
+        return self.points[0, 1]

@@ -1,0 +1,1 @@
+"""Changes of coordinates, one a file. `interface.py` says what each must offer."""

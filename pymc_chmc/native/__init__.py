@@ -1,0 +1,1 @@
+"""Numba's plumbing, and what else stands between Python and compiled code."""

@@ -1,0 +1,1 @@
+"""What users read: scores, plots, progress and warnings."""

@@ -1,0 +1,54 @@
+"""Warnings about chains, in the form that PyMC carries back from its workers and logs."""
+
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from pymc.stats.convergence import (
+    SamplerWarning,
+    WarningType,
+    log_warning,
+    log_warnings,
+    run_convergence_checks,
+)
+
+from pymc_chmc.running.result import dispensable
+
+
+def keeps_hitting_cap(hits: Any, draws: Any) -> Any:
+    """Say whether `hits` of `max_steps` in `draws` draws after warm-up deserve a warning."""
+    return (hits >= 10) & (10 * hits > draws)
+
+
+def cap_warning(max_steps: int) -> SamplerWarning:
+    """Return the warning for a chain whose paths keep being cut short."""
+    message = (
+        f"A chain keeps hitting max_steps={max_steps}, so its paths are cut short and it mixes "
+        "slowly. Raise max_steps, or reparameterize the model."
+    )
+    return SamplerWarning(WarningType.TREEDEPTH, message, "warn")
+
+
+def divergence_warning(energy_error: float, draw: int, tuning: bool, source: Any) -> SamplerWarning:
+    """Return the record of one divergent draw, which PyMC logs at debug level."""
+    kind = WarningType.TUNING_DIVERGENCE if tuning else WarningType.DIVERGENCE
+    message = f"The trajectory diverged with an energy error of {energy_error:g}."
+    return SamplerWarning(kind, message, "debug", draw, divergence_point_source=source)
+
+
+def log_capped_chains(idata: Any, max_steps: int) -> None:
+    """Warn once for each chain of a result that kept hitting `max_steps`."""
+    if hasattr(idata, "sample_stats"):
+        hits = np.cumsum(idata["sample_stats"]["reached_max_steps"].values, axis=1)
+        for capped in keeps_hitting_cap(hits, np.arange(hits.shape[1]) + 1).any(axis=1):
+            if capped:
+                log_warning(cap_warning(max_steps))
+
+
+def check_convergence(idata: Any, model: Any) -> None:
+    """Log PyMC's warnings about the free variables, or about the rest if none was recorded."""
+    with dispensable("convergence checks"):
+        kept = idata["posterior"] if hasattr(idata, "posterior") else ()
+        if not any(variable.name in kept for variable in model.free_RVs):
+            model = SimpleNamespace(free_RVs=model.deterministics, deterministics=[])
+        log_warnings(run_convergence_checks(idata, model))

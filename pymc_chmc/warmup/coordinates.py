@@ -1,0 +1,40 @@
+"""The list of map tuners, and how they nest."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_chmc.maps.bends import Bends
+from pymc_chmc.maps.interface import Binding, Composition
+from pymc_chmc.maps.low_rank import LowRank
+from pymc_chmc.native.evaluator import Evaluator
+from pymc_chmc.warmup.bend_fit import BendTuner
+from pymc_chmc.warmup.linear_fit import fit_linear
+from pymc_chmc.warmup.tuning import Brief, Evidence, Fit, FitInner, MapTuner
+
+# From the whitened side toward the model. The linear maps come before them all.
+MAP_TUNERS: tuple[Callable[[Brief], MapTuner], ...] = (BendTuner,)
+
+
+class CoordinateTuner:
+    """Fits every map of a chain."""
+
+    def __init__(self, brief: Brief) -> None:
+        self._kind = brief.metric
+        self._tuners = [tuner(brief) for tuner in MAP_TUNERS]
+
+    def fit(self, evidence: Evidence) -> Fit:
+        """Return the maps that make the evidence most like draws from a unit Gaussian."""
+        fit: FitInner = functools.partial(fit_linear, self._kind)
+        for tuner in self._tuners:
+            fit = functools.partial(tuner.fit, fit_inner=fit)
+        return fit(evidence)
+
+
+def load_maps(evaluator: Evaluator) -> None:
+    """Compile the maps that most chains use, so that forked workers need not."""
+    nothing = np.zeros(0)
+    Binding(
+        Composition([LowRank.identity(1), Bends(nothing.astype(int), nothing, nothing)]), evaluator
+    )
