@@ -6,7 +6,16 @@ import logging
 import warnings
 from pathlib import Path
 
-SECTIONS = ("peers", "ablation", "cold", "scaling", "funnels", "gaussian")
+SECTIONS = (
+    "peers",
+    "hierarchies",
+    "ablation",
+    "cold",
+    "scaling",
+    "map_scaling",
+    "funnels",
+    "gaussian",
+)
 
 
 def main() -> None:
@@ -16,7 +25,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"unknown section {unknown.pop()!r}")
-    from pymc_chmc.compat import PYMC_6
+    from pymc_chmc.model.compat import PYMC_6
 
     if not PYMC_6:
         parser.error("the benchmarks need PyMC 6; run them with Python 3.12 or later")

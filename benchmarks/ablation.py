@@ -10,6 +10,7 @@ from pymc_chmc.model import program
 
 VARIANTS = {
     "coupling=0": {"coupling": 0},
+    "no map that follows the scales": {"metric": "static"},
     "diag metric": {"metric": "diag"},
     "dense metric (no bends)": {"metric": "dense"},
     "leapfrog": {"integrator": "leapfrog"},

@@ -18,8 +18,8 @@ DRAWS = 10_000
 Run = tuple[np.ndarray, float, float]  # the log scale's draws, gradients and divergences
 
 
-def _pymc(sampler: str, model: pm.Model, seed: int) -> Run:
-    options = {"discard_tuned_samples": False, "idata_kwargs": {"include_transformed": True}}
+def _pymc(sampler: str, model: pm.Model, seed: int, **options: Any) -> Run:
+    options |= {"discard_tuned_samples": False, "idata_kwargs": {"include_transformed": True}}
     idata = SAMPLERS[sampler](draws=DRAWS, model=model, random_seed=seed, **SETTINGS, **options)
     count = sum(int(idata[g]["n_steps"].sum()) for g in ("sample_stats", "warmup_sample_stats"))
     draws = idata.posterior[model.value_vars[0].name].values
@@ -46,6 +46,7 @@ def main(seeds: int) -> None:
 
     samplers: dict[str, Callable[..., Run]] = {
         "sample": lambda *run: _pymc("sample", *run),
+        "static": lambda *run: _pymc("sample", *run, metric="static"),
         "NUTS": lambda *run: _pymc("NUTS", *run),
         "walnutpie": _walnutpie,
     }

@@ -96,9 +96,12 @@ def sample(
         Bars(labels, tune + draws, visible) as bars,
     ):
         began = time.perf_counter()
+        for seeded in seeded_chains if tune and options.follows_scales else ():
+            density.proposal(seeded.start)  # here, so that no worker repeats it
         pool.run(seeded_chains, cores, lambda: bars.show_chains(pool.stats, pool.lengths, tune))
         seconds = time.perf_counter() - began
-    idata = build_result(pool, converter, seconds)
+    follows = density.scale_maps.stat_names * options.follows_scales
+    idata = build_result(pool, converter, seconds, follows)
     alerts.log_capped_chains(idata, options.max_steps)
     if check:
         alerts.check_convergence(idata, model)

@@ -66,7 +66,8 @@ class ChaoticHMC(StepColumns, SharesStats, compat.ChainAwareHMC):
     max_steps
         Cap on the gradients that one draw may cost.
     metric
-        What warm-up fits: "auto", "diag", "low_rank" or "dense".
+        What warm-up fits: "auto", "static" (no map that follows the scales), "diag", "low_rank"
+        or "dense".
     integrator
         "auto", "leapfrog" or "split". With a fixed step size, "auto" is leapfrog.
     scaling, is_cov
@@ -145,6 +146,8 @@ class ChaoticHMC(StepColumns, SharesStats, compat.ChainAwareHMC):
         self._compile_kwargs = checks.mapping("compile_kwargs", compile_kwargs)
         self._driver: Driver | None = None
         self._compile(self._example_point(initial_point))
+        self._follows = self._density.scale_maps.stat_names * self._options.follows_scales
+        self.declare(dict.fromkeys(self._follows, bool))
         self.reset()
 
     def _example_point(self, initial_point: Point | None) -> Point:
@@ -165,9 +168,11 @@ class ChaoticHMC(StepColumns, SharesStats, compat.ChainAwareHMC):
         check_deterministics(self._model, point)  # pm.sample would record them unchecked
         self._density = Density(self._model, self.vars, point, self._compile_kwargs)
         self._stats = np.zeros(1, STATS)
-        # Load the kernel now, so that forked workers inherit it.
+        # Load the kernel and fit the model's map now, so that forked workers inherit them.
         Driver(self._new_chain(), self._density, self.rng).load()
         blas.libraries()
+        if self._options.follows_scales:
+            self._density.proposal(self._density.layout.flatten(point))
 
     def _new_chain(self) -> Chain:
         density = self._density
@@ -270,6 +275,7 @@ class ChaoticHMC(StepColumns, SharesStats, compat.ChainAwareHMC):
         if not run.warned and alerts.keeps_hitting_cap(run.cap_hits, run.draws):
             run.warned, warning = True, alerts.cap_warning(self._options.max_steps)
         stats["divergences"], stats["warning"] = run.divergences, warning
+        stats |= dict.fromkeys(self._follows, stats["metric_latents"] > 0)
         return self.as_declared(stats)
 
     @staticmethod

@@ -1,10 +1,20 @@
 """A random member of each kind of map, in seven dimensions. A new map adds its line here."""
 
+from dataclasses import astuple
+
 import numpy as np
 
 from pymc_chmc.maps.bends import Bends
+from pymc_chmc.maps.conditional.gaussian import ConditionalGaussian
 from pymc_chmc.maps.diagonal import Diagonal
+from pymc_chmc.maps.differences import Differences
 from pymc_chmc.maps.low_rank import LowRank
+from pymc_chmc.maps.polar import Polar
+from pymc_chmc.native import tape
+from pymc_chmc.warmup.laplace.affine import CONSTANT, Affine
+from pymc_chmc.warmup.laplace.scalars import Recorder, Scalars
+from pymc_chmc.warmup.laplace.structure import Structure
+from pymc_chmc.warmup.laplace.surrogate import Surrogate
 
 SIZE = 7
 
@@ -23,4 +33,42 @@ def bends(rng):
     return Bends(rng.permutation(SIZE)[:2], rng.normal(0, 0.3, 2), rng.uniform(1.5, 3, 2))
 
 
-MAKERS = {LowRank: low_rank, Diagonal: diagonal, Bends: bends}
+def differences(rng):
+    walk = rng.permutation(SIZE)[:4].astype("u4")
+    return Differences(walk[1:].copy(), walk[:-1].copy())
+
+
+def polar(rng):
+    return Polar.of([rng.permutation(SIZE)[:6]])
+
+
+def conditional_gaussian(rng):
+    """Random products of five latent variables and up to two sums, under two scales."""
+    order, recorder = rng.permutation(SIZE), Recorder(2)
+    structure = Structure(SIZE, order[:2], recorder)
+    for _ in range(rng.integers(3)):
+        structure.sums.append(rng.normal(0, 0.5, SIZE) * np.isin(range(SIZE), order[2:]))
+    scales = Scalars(rng.uniform(0.3, 0.6, 2), np.array([1, 2]))
+    positive = recorder.apply(tape.EXP, np.exp, scales)
+    factors = [Scalars.of([1.0, 1.0]), recorder.power(positive, 0.7)]
+    factors += [recorder.apply(op, np.exp, positive) for op in range(tape.SCALE, tape.COS + 1)]
+    factors += [recorder.add(scales, positive), recorder.maximum(scales, positive.take([1, 0]))]
+    slots = np.concatenate([factor.slots for factor in factors])
+    variables = np.r_[order[2:], SIZE + np.arange(len(structure.sums))]
+    rows = np.arange(variables.size)
+    terms = Affine(rows.shape, rows, variables, 0 * rows, np.full(rows.size, 2.0))
+    structure.products.append((terms, Affine(*astuple(terms)[:4], -terms.weights / 2)))
+    rows, links = np.repeat(range(4), 3), rng.choice([CONSTANT, *variables], 12)
+    terms = Affine((4,), rows, links, rng.choice(slots, 12), rng.normal(size=12))
+    structure.products.append((terms, Affine(*astuple(terms)[:4], -terms.weights / 2)))
+    return Surrogate(structure, 1e9).expand(np.zeros(SIZE), None)
+
+
+MAKERS = {
+    Polar: polar,
+    Differences: differences,
+    ConditionalGaussian: conditional_gaussian,
+    LowRank: low_rank,
+    Diagonal: diagonal,
+    Bends: bends,
+}

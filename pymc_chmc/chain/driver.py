@@ -17,6 +17,7 @@ from pymc_chmc.native.jit import Floats
 from pymc_chmc.warmup.approach import JITTERS, approach
 from pymc_chmc.warmup.coordinates import load_maps
 from pymc_chmc.warmup.schedule import WarmUp
+from pymc_chmc.warmup.tuning import Proposal
 
 
 class Target(VectorFunction, Protocol):
@@ -24,6 +25,9 @@ class Target(VectorFunction, Protocol):
 
     def cost(self) -> float:
         """Estimate a gradient's work in multiply-adds."""
+
+    def proposal(self, start: Floats) -> Proposal | None:
+        """Return the maps that follow the scales, if there are any that pay."""
 
     def bad_start(self, position: Floats) -> Exception:
         """Explain why `position` cannot start a chain."""
@@ -61,7 +65,8 @@ class Driver:
             raise self.target.bad_start(position)
         if warm_up:
             self._approach()
-            brief = options.brief(position.size, self.target.cost())
+            proposal = self._take_proposal(position) if options.follows_scales else None
+            brief = options.brief(position.size, self.target.cost(), proposal)
             chain.warm_up = WarmUp(brief, chain.plan, tune)
             chain.plan = chain.warm_up.next_plan()
         self._use(chain.maps)
@@ -139,6 +144,19 @@ class Driver:
             )
         if chain.options.scaling is None:
             chain.maps = Composition([Diagonal(chain.position.copy(), scale)])
+
+    def _take_proposal(self, start: Floats) -> Proposal | None:
+        """Put the chain behind the model's maps, if it has any and they reach its position."""
+        chain, proposal = self.chain, self.target.proposal(start)
+        if proposal is None:
+            return None
+        maps = Composition([proposal.diagonal, *proposal.maps.maps])
+        with np.errstate(all="ignore"):
+            preimage = maps.inverse(chain.position, chain.output[:-1])
+        if not all(np.isfinite(part).all() for part in preimage):
+            return None
+        chain.maps = maps
+        return proposal
 
     def _go_back(self, warm_up: WarmUp) -> None:
         """Undo a fruitless excursion, unless another step has since ruled out its start."""

@@ -12,9 +12,9 @@ from pymc_chmc.maps.interface import Composition
 from pymc_chmc.maps.low_rank import LowRank
 from pymc_chmc.native import checks
 from pymc_chmc.warmup.path_length import unit_length
-from pymc_chmc.warmup.tuning import Brief
+from pymc_chmc.warmup.tuning import Brief, Proposal
 
-METRICS = ("auto", "diag", "low_rank", "dense")
+METRICS = ("auto", "static", "diag", "low_rank", "dense")
 INTEGRATORS = ("auto", "leapfrog", "split")
 DEFAULT_TARGET_ACCEPT = 0.8
 MAX_DENSE_SIZE = 5000
@@ -81,6 +81,11 @@ class Options:
                     f"max_steps={self.max_steps}. Raise max_steps."
                 )
 
+    @property
+    def follows_scales(self) -> bool:
+        """Whether warm-up may use a map that follows the scales."""
+        return self.metric == "auto" and self.scaling is None
+
     def first_plan(self, size: int, reserved: int) -> Plan:
         """Return the plan that the options ask for, with a guess for all that they leave open."""
         step, unit = self.step_size or 0.0, unit_length(self.coupling, size)
@@ -106,10 +111,10 @@ class Options:
             adapt=False,
         )
 
-    def brief(self, size: int, gradient_cost: float) -> Brief:
+    def brief(self, size: int, gradient_cost: float, proposal: Proposal | None) -> Brief:
         """Return what warm-up is to tune."""
-        metric = self.metric if self.scaling is None else "fixed"
-        return Brief(size, gradient_cost, metric, self.integrator == "auto")
+        metric = self.metric.replace("static", "auto") if self.scaling is None else "fixed"
+        return Brief(size, gradient_cost, metric, self.integrator == "auto", proposal)
 
     def fixed_metric(self, size: int) -> Composition | None:
         """Check the options against the dimension, and return the metric that `scaling` fixes."""

@@ -15,6 +15,7 @@ STATS = np.dtype(
         ("n_trajectories", np.int64),
         ("metric_rank", np.int64),
         ("metric_bends", np.int64),
+        ("metric_latents", np.int64),
         ("split_integrator", np.bool_),
         ("diverging", np.bool_),
         ("reached_max_steps", np.bool_),

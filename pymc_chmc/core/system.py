@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_chmc.native.calls import use_private_copies
 from pymc_chmc.native.evaluator import call
-from pymc_chmc.native.jit import Floats, inner
+from pymc_chmc.native.jit import Floats, entry, inner
 from pymc_chmc.native.routines import call_routine
 from pymc_chmc.native.vectors import copy, is_finite
 
@@ -24,12 +25,18 @@ class System(NamedTuple):
 
 
 @inner
-def evaluate(system: System, whitened: Floats, force: Floats) -> float:
-    """Fill in the force, and return the log density of `whitened`; NaN if either is not finite."""
+def _forward(system: System, whitened: Floats) -> float:
     maps, log_jacobian = system.maps, 0.0
     copy(whitened, system.position)
     for k in range(len(maps)):
         log_jacobian += call_routine(maps[k].forward, system.position, maps[k].table)
+    return log_jacobian
+
+
+@inner
+def evaluate(system: System, whitened: Floats, force: Floats) -> float:
+    """Fill in the force, and return the log density of `whitened`; NaN if either is not finite."""
+    maps, log_jacobian = system.maps, _forward(system, whitened)
     if not is_finite(system.position):
         return math.nan
     call(system.model[0])
@@ -38,3 +45,23 @@ def evaluate(system: System, whitened: Floats, force: Floats) -> float:
         call_routine(maps[k].pull_back, force, maps[k].table)
     logp = system.output[-1] + log_jacobian
     return logp if math.isfinite(logp) and is_finite(force) else math.nan
+
+
+@entry
+def evaluate_rows(
+    system: System,
+    points: Floats,
+    positions: Floats,
+    outputs: Floats,
+    forces: Floats,
+    logps: Floats,
+) -> None:
+    """Fill a row of each array for each point. With no `logps`, the model is not called."""
+    use_private_copies()
+    for row in range(len(points)):
+        if logps.size:
+            logps[row] = evaluate(system, points[row], forces[row])
+            copy(system.output, outputs[row])
+        else:
+            _forward(system, points[row])
+        copy(system.position, positions[row])

@@ -20,7 +20,7 @@ class Bends(NamedTuple):
 
     def routines(self) -> Routines:
         """Return what the kernel calls."""
-        return Routines(_forward, _pull_back, self.coordinates.size)
+        return Routines(_forward, _pull_back, np.zeros(self.coordinates.size))
 
     def inverse(self, positions: Floats, gradients: Floats) -> Preimage:
         """Undo the map."""
@@ -37,6 +37,9 @@ class Bends(NamedTuple):
     def stats(self) -> dict[str, Any]:
         """Report the number of bends."""
         return {"metric_bends": self.coordinates.size}
+
+
+NO_BENDS = Bends(np.zeros(0, int), np.zeros(0), np.zeros(0))
 
 
 def unbend(x: Floats, gradient: Floats, pivot: Floats, width: Floats) -> tuple[Floats, Floats]:

@@ -20,7 +20,7 @@ class Routines(NamedTuple):
 
     forward: routines.Routine  # moves a point toward the model, and returns the log-Jacobian
     pull_back: routines.Routine  # turns the gradient there into the one before the last `forward`
-    scratch_size: int
+    scratch: Any = np.zeros(0)  # new arrays for one thread
 
 
 class Map(Protocol):
@@ -73,12 +73,10 @@ class Binding:
         self._held: list[Any] = [composition, evaluator]
         rows = []
         for member in composition.maps:
-            arrays: Any = member
-            forward, pull_back, scratch_size = member.routines()
-            scratch = np.zeros(scratch_size)
-            table = routines.table(arrays, scratch, evaluator.source.size)
+            forward, pull_back, scratch = member.routines()
+            table = routines.table(member, scratch, evaluator.source.size)
             self._held += [scratch, table]
-            addresses = (routines.address(routine, arrays) for routine in (forward, pull_back))
+            addresses = (routines.address(each, member, scratch) for each in (forward, pull_back))
             rows.append((*addresses, table.ctypes.data))
         maps = np.array(rows, MAP)
         self.system = System(maps, evaluator.record, evaluator.source, evaluator.target)

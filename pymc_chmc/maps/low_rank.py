@@ -32,7 +32,7 @@ class LowRank(NamedTuple):
 
     def routines(self) -> Routines:
         """Return what the kernel calls."""
-        return Routines(_forward, _pull_back, 0)
+        return Routines(_forward, _pull_back)
 
     def inverse(self, positions: Floats, gradients: Floats) -> Preimage:
         """Undo the map."""

@@ -25,6 +25,7 @@ __all__ = [
     "rewrite_pregrad",
 ]
 
+PACKED_CHOLESKY_SUFFIX = f"_{pymc.distributions.transforms.CholeskyCovPacked.name}__"
 PYMC_6 = int(pymc.__version__.split(".")[0]) >= 6
 
 

@@ -42,9 +42,16 @@ class SharesStats:
         for name, old in _BEFORE_RENAMING.items():
             if old in others and declared.pop(name, None):
                 declared[old] = (others[old], [])
-        types = {name: others.get(name, dtype) for name, (dtype, _) in declared.items()}
-        self.stats_dtypes_shapes = {name: (types[name], declared[name][1]) for name in declared}
-        self.stats_dtypes = [types]
+        self.stats_dtypes_shapes = declared
+        self.declare({name: others[name] for name in declared if name in others})
+
+    def declare(self, types: dict[str, Any]) -> None:
+        """Add statistics to this step's, or change their types."""
+        declared = dict(self.stats_dtypes_shapes)
+        for name, dtype in types.items():
+            declared[name] = dtype, declared.get(name, (None, []))[1]
+        self.stats_dtypes_shapes = declared
+        self.stats_dtypes = [{name: dtype for name, (dtype, _) in declared.items()}]
 
     def as_declared(self, stats: dict[str, Any]) -> dict[str, Any]:
         """Return one draw's statistics under the adopted names."""

@@ -13,7 +13,9 @@ from pytensor.graph.replace import clone_replace
 from pymc_chmc.model import compat
 from pymc_chmc.model.layout import Layout, Point, join
 from pymc_chmc.model.program import Program
+from pymc_chmc.model.scale_map import ScaleMaps
 from pymc_chmc.native.jit import Floats
+from pymc_chmc.warmup.tuning import Proposal
 
 
 def model_in_use(model: Any) -> Any:
@@ -89,6 +91,7 @@ class Density:
         output = clone_replace(output, replacements, rebuild_strict=False)
         example = self.layout.flatten(point)
         self.program = Program(model, position, output, self.output_size, example, compile_kwargs)
+        self.scale_maps = ScaleMaps(model, logp, variables, point)
         if self.program.is_random:
             raise ValueError(
                 "The model's log density is random, as with pm.Minibatch or pm.Simulator, so "
@@ -122,8 +125,21 @@ class Density:
             held, value = shared.container.storage[0], np.asarray(point[name])
             if held.shape != value.shape or held.tobytes() != value.tobytes():
                 shared.set_value(value.astype(shared.dtype), borrow=True)
+        return self._notice_changes() or self.runs_user_code
+
+    def _notice_changes(self) -> bool:
         # Other steps keep their variables inside the support, and so any index from them.
-        return self.program.refresh(trusted=self.others.values()) or self.runs_user_code
+        if changed := self.program.refresh(trusted=self.others.values()):
+            self.scale_maps.forget()
+        return changed
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._notice_changes()  # a copy would take the data that it finds as checked and fitted
+        return vars(self)
+
+    def proposal(self, start: Floats) -> Proposal | None:
+        """Return the maps that follow the scales, if there are any that pay."""
+        return self.scale_maps.proposal(self, start)
 
     def point(self, position: Floats) -> Point:
         """Return all the model's variables: ours from `position`, the others as last set."""

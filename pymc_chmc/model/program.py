@@ -1,5 +1,6 @@
 """A PyTensor graph between two vectors, compiled to a C function where Numba can."""
 
+import contextlib
 import logging
 import threading
 import warnings
@@ -44,7 +45,11 @@ class Program:
         self._index_data = [v for v in graphs.index_sources(output) if hasattr(v, "container")]
         offset = np.random.default_rng(0).uniform(-_CHECK_OFFSET, _CHECK_OFFSET, self.size)
         probe = example if self._foreign else example + offset  # a user's op may refuse the rest
-        (expected,) = reference.evaluate([output], {source: probe})
+        expected = None
+        with contextlib.suppress(IndexError):  # it may follow a variable out of its support
+            (expected,) = reference.evaluate([output], {source: probe})
+        if expected is None:
+            probe, (expected,) = example, reference.evaluate([output], {source: example})
         self._compile(model, compile_kwargs)
         if self.address and expected is not None and not graphs.is_random(output):
             self._verify(model, compile_kwargs, probe, expected)
@@ -117,7 +122,6 @@ class Program:
         vars(self).update(state)
         with own_entries(pytensor.__version__):
             self._link(maker.create(storage), native)
-        self.check_indices()  # the data may have changed since they were last looked at
 
     @property
     def runs_user_code(self) -> bool:
@@ -129,7 +133,7 @@ class Program:
         """Whether the output depends on a random draw that no rewrite could remove."""
         return graphs.is_random(self._function.maker.fgraph.outputs[0])
 
-    def check_indices(self) -> None:
+    def _check_indices(self) -> None:
         """Raise an IndexError if the current data put an index out of range."""
         if self._cells:
             reference.evaluate([self._output], {self._source: self._example})
@@ -148,7 +152,7 @@ class Program:
             or getattr(self._cells[i][0], "shape", None) != self._seen[i].shape
             for i in changed
         ):
-            self.check_indices()
+            self._check_indices()
         for i in changed:
             self._seen[i] = Snapshot(self._cells[i][0])
         if self._native:

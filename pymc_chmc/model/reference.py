@@ -18,6 +18,12 @@ _TOLERANCE = {"float64": 1e-6, "float32": 1e-2}
 
 def evaluate(outputs: Sequence[Any], inputs: dict[Any, Any]) -> list[Any]:
     """Return each output's value, or None if an op on the way fails. A bad index is raised."""
+    known = evaluate_all(outputs, inputs)
+    return [known.get(output) for output in outputs]
+
+
+def evaluate_all(outputs: Sequence[Any], inputs: dict[Any, Any]) -> dict[Any, Any]:
+    """Return the value of every node that has one."""
     known = {variable: np.array(value, variable.dtype) for variable, value in inputs.items()}
     for variable in ancestors(outputs):
         if hasattr(variable, "container"):
@@ -30,12 +36,19 @@ def evaluate(outputs: Sequence[Any], inputs: dict[Any, Any]) -> list[Any]:
         warnings.simplefilter("ignore")
         for node in io_toposort(list(inputs), outputs):
             if all(given in known for given in node.inputs):
-                known |= _perform(node, known)
-    return [known.get(output) for output in outputs]
+                known |= _outputs(node, [known[given] for given in node.inputs])
+    return known
 
 
-def _perform(node: Any, known: dict[Any, Any]) -> dict[Any, Any]:
-    storage = {given: [known[given]] for given in node.inputs}
+def perform(op: Any, node: Any, arguments: list[Any]) -> list[Any]:
+    """Run a plain op's Python implementation."""
+    results: list[list[Any]] = [[None] for _ in node.outputs]
+    op.perform(node, arguments, results)
+    return [result for (result,) in results]
+
+
+def _outputs(node: Any, arguments: list[Any]) -> dict[Any, Any]:
+    storage = {given: [value] for given, value in zip(node.inputs, arguments, strict=True)}
     storage |= {made: [None] for made in node.outputs}
     computed = {variable: [variable in node.inputs] for variable in storage}
     try:

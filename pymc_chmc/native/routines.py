@@ -1,7 +1,8 @@
 """Compiled functions that the kernel calls by address, so that it need not know their types.
 
-A routine is `function(parameters, scratch, vector) -> float`, where `parameters` is a tuple of
-C-contiguous arrays. Each is compiled when it is first used, and cached on disk by itself.
+A routine is `function(parameters, scratch, vector) -> float`, where the first two are
+C-contiguous arrays, or nested tuples of them. Each is compiled when it is first used, and cached
+on disk by itself.
 """
 
 import itertools
@@ -20,7 +21,7 @@ from numba.np.arrayobj import populate_array
 from pymc_chmc.native.calls import call_address, use_private_copies
 from pymc_chmc.native.jit import Floats, c_function
 
-Routine = Callable[[Any, Floats, Floats], float]
+Routine = Callable[[Any, Any, Floats], float]
 _SIGNATURE = numba.float64(numba.types.CPointer(numba.int64))
 _VECTOR = numba.float64[::1]
 _compiled: dict[Routine, Any] = {}
@@ -30,19 +31,23 @@ _ROUTINE: Any = None
 _ARGUMENTS: Any = None
 
 
-def table(parameters: tuple[Any, ...], scratch: Floats, size: int) -> Any:
+def _arrays(nested: Any) -> list[Any]:
+    return [a for each in nested for a in _arrays(each)] if isinstance(nested, tuple) else [nested]
+
+
+def table(parameters: Any, scratch: Any, size: int) -> Any:
     """Return each array's address and shape, the vector's first. Keep the arrays alive."""
-    arrays = (*parameters, scratch)
+    arrays = _arrays((parameters, scratch))
     if not all(array.flags.c_contiguous for array in arrays):
         raise ValueError("A routine's parameters must be C-contiguous.")
     return np.array([0, size, *(n for a in arrays for n in (a.ctypes.data, *a.shape))], np.int64)
 
 
-def address(routine: Routine, parameters: tuple[Any, ...]) -> int:
-    """Return the routine's address. Its parameters must always have the types of these."""
+def address(routine: Routine, parameters: Any, scratch: Any) -> int:
+    """Return the routine's address. Its arguments must always have the types of these."""
     if routine not in _compiled:
         with _compiling:
-            kinds = numba.types.Tuple([_VECTOR, numba.typeof(parameters), _VECTOR])
+            kinds = numba.types.Tuple([_VECTOR, *map(numba.typeof, (parameters, scratch))])
             names = {**globals(), "_ROUTINE": routine, "_ARGUMENTS": kinds}
             function = types.FunctionType(_entry_point.__code__, names)
             function.__qualname__ = f"{routine.__module__}.{routine.__name__}".replace(".", "_")

@@ -19,3 +19,10 @@ def is_finite(vector: Floats) -> bool:
     for i in range(vector.size):
         total += vector[i]
     return math.isfinite(total)
+
+
+@inner
+def fill(vector: Floats, value: float) -> None:
+    """Set every element."""
+    for i in range(vector.size):
+        vector[i] = value

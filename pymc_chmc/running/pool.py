@@ -34,7 +34,6 @@ class Pool:
         self.stats = np.zeros((chains, job.total), STATS)
         self.lengths = [0] * chains
         self._executor = executor
-        self._pickled_job = b"" if executor is None else cloudpickle.dumps(job)
         self._stop = threading.Event()
 
     def run(self, chains: list[SeededChain], cores: int, on_progress: Callable[[], None]) -> None:
@@ -67,7 +66,7 @@ class Pool:
     def _workers(self, cores: int) -> Iterator[tuple[Submit, int]]:
         """Give a way to start a segment, and the number that may run at once."""
         if (executor := self._executor) is not None:
-            job = self._pickled_job
+            job = cloudpickle.dumps(self.job)
             yield (
                 lambda w: executor.submit(run_remote_segment, job, pickle.dumps(w)),
                 len(self.stats),

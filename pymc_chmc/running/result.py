@@ -25,12 +25,13 @@ def _common_length(pool: Pool) -> tuple[Any, int]:
     return slice(len(chosen)) if in_order else chosen, length  # a slice makes no copy
 
 
-def build_result(pool: Pool, converter: Any, seconds: float) -> Any:
+def build_result(pool: Pool, converter: Any, seconds: float, follows: list[str]) -> Any:
     """Return the ArviZ result. `converter` is PyMC's, and holds the user's `idata_kwargs`."""
     job = pool.job
     chains, length = _common_length(pool)
     tune = min(job.tune, length)
     stats = {name: pool.stats[name][chains, :length].copy() for name in STAT_NAMES}
+    stats |= dict.fromkeys(follows, stats["metric_latents"] > 0)
     stats["divergences"] = np.cumsum(stats["diverging"] & (np.arange(length) >= tune), axis=1)
 
     groups: dict[str, Any] = {}

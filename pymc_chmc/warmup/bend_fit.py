@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_chmc.maps.bends import Bends, unbend
+from pymc_chmc.maps.bends import NO_BENDS, Bends, unbend
 from pymc_chmc.maps.interface import Composition
 from pymc_chmc.maps.low_rank import LowRank
 from pymc_chmc.native.jit import Floats
-from pymc_chmc.warmup.linear_fit import scale_of
+from pymc_chmc.warmup.linear_fit import NEGLIGIBLE_DIVERGENCE, divergence, scale_of
 from pymc_chmc.warmup.tuning import Brief, Evidence, Fit, FitInner
 
 # Pivots and widths to try, in robust standard deviations from the median.
@@ -24,7 +24,10 @@ _FEWEST_DRAWS = 100  # fewer say little about the tails
 _MOST_DRAWS = 300  # more only slow the fit
 _MOST_BENDS = 64  # each costs a sinh and a logarithm in every step
 _LEAST_ODDNESS = 0.15  # a Gaussian's draws seldom show more
-_LEAST_GAIN = 0.06  # in the divergence; less is within its noise
+# A scale this uncertain has an exponential tail, often too rare for warm-up to see. It is bent on
+# trust where the divergence is so large that a path takes many steps with or without the bend.
+_UNCERTAIN_SPREAD, _LARGE_DIVERGENCE = 0.2, 5.0
+_TRUSTED_PIVOT, _TRUSTED_WIDTH = 0.3, 1.5
 
 
 class BendTuner:
@@ -32,39 +35,55 @@ class BendTuner:
 
     def __init__(self, brief: Brief) -> None:
         self._wanted = brief.metric == "auto"
+        self._scales = brief.proposal.scales if brief.proposal else np.zeros(0, int)
 
     def fit(self, evidence: Evidence, fit_inner: FitInner) -> Fit:
         """Return the bends, if any pay, around the inner maps."""
         fit = fit_inner(evidence)
-        if self._wanted and (bends := fit_bends(*evidence[:2], fit.linear)):
-            return fit_inner(evidence.before(bends)).then(bends)
-        return fit
+        if not self._wanted or len(evidence.positions) < _FEWEST_DRAWS:
+            return fit
+        bends = fit_bends(evidence.positions, evidence.gradients, fit.linear)
+        if self._scales.size and divergence(*fit.whitened()) > _LARGE_DIVERGENCE:
+            bends = _with_scales(bends, self._scales, evidence.positions)
+        return fit_inner(evidence.before(bends)).then(bends) if bends.coordinates.size else fit
 
 
-def fit_bends(positions: Floats, gradients: Floats, linear: Composition) -> Bends | None:
+def _with_scales(bends: Bends, scales: Any, positions: Floats) -> Bends:
+    median, spread = _middle(positions[:, scales])
+    wanted = (spread > _UNCERTAIN_SPREAD) & ~np.isin(scales, bends.coordinates)
+    more = scales, median + _TRUSTED_PIVOT * spread, _TRUSTED_WIDTH * spread
+    return Bends(*(np.append(old, new[wanted]) for old, new in zip(bends, more, strict=True)))
+
+
+def _middle(x: Floats) -> tuple[Floats, Floats]:
+    """Return each column's median and a robust standard deviation."""
+    low, median, high = np.sort(x, axis=0)[[len(x) // 6, len(x) // 2, -1 - len(x) // 6]]
+    return median, (high - low) / 2
+
+
+def fit_bends(positions: Floats, gradients: Floats, linear: Composition) -> Bends:
     """Return the bends that lower the Fisher divergence which the `linear` maps leave.
 
     The divergence is the joint one, so a bend that would curve a narrow ridge is never taken.
     """
-    if len(positions) < _FEWEST_DRAWS:
-        return None
     stride = -(-len(positions) // _MOST_DRAWS)
     positions, gradients = positions[::stride], gradients[::stride]
     chosen = _least_gaussian(positions)
     if not chosen.size:
-        return None
+        return NO_BENDS
     stretch = linear.find(LowRank) or LowRank.identity(positions.shape[1])
     scale, x, g = scale_of(linear)[chosen], positions[:, chosen], gradients[:, chosen]
     residuals = np.add(*linear.inverse(positions, gradients)[:2])
     residuals -= residuals.mean(axis=0)
+    if np.vdot(residuals, residuals) < NEGLIGIBLE_DIVERGENCE * len(residuals):
+        return NO_BENDS
     # How the residual answers a change in one coordinate, and in its gradient.
     unit = np.zeros((len(chosen), positions.shape[1]))
     unit[np.arange(len(chosen)), chosen] = 1.0
     by_position = stretch.power(unit, -1.0) / scale[:, None]
     by_gradient = stretch.power(unit, 1.0) * scale[:, None]
 
-    low, median, high = np.sort(x, axis=0)[[len(x) // 6, len(x) // 2, -1 - len(x) // 6]]
-    spread = (high - low) / 2
+    median, spread = _middle(x)
     pivots = median + _CANDIDATES[:, :1] * spread
     widths = _CANDIDATES[:, 1:] * spread
     y, h = unbend(x, g, pivots[:, None], widths[:, None])
@@ -78,8 +97,8 @@ def fit_bends(positions: Floats, gradients: Floats, linear: Composition) -> Bend
         + 2 * moved * pushed
     ).mean(axis=1)
     best = np.nan_to_num(change, nan=np.inf).argmin(axis=0), np.arange(len(chosen))
-    pays = change[best] < -_LEAST_GAIN
-    return Bends(chosen[pays], pivots[best][pays], widths[best][pays]) if pays.any() else None
+    pays = change[best] < -NEGLIGIBLE_DIVERGENCE
+    return Bends(chosen[pays], pivots[best][pays], widths[best][pays])
 
 
 def _least_gaussian(positions: Floats) -> Any:

@@ -3,18 +3,17 @@
 import functools
 from collections.abc import Callable
 
-import numpy as np
-
-from pymc_chmc.maps.bends import Bends
+from pymc_chmc.maps.bends import NO_BENDS
 from pymc_chmc.maps.interface import Binding, Composition
 from pymc_chmc.maps.low_rank import LowRank
 from pymc_chmc.native.evaluator import Evaluator
 from pymc_chmc.warmup.bend_fit import BendTuner
 from pymc_chmc.warmup.linear_fit import fit_linear
+from pymc_chmc.warmup.scale_following import ScaleTuner
 from pymc_chmc.warmup.tuning import Brief, Evidence, Fit, FitInner, MapTuner
 
 # From the whitened side toward the model. The linear maps come before them all.
-MAP_TUNERS: tuple[Callable[[Brief], MapTuner], ...] = (BendTuner,)
+MAP_TUNERS: tuple[Callable[[Brief], MapTuner], ...] = (BendTuner, ScaleTuner)
 
 
 class CoordinateTuner:
@@ -34,7 +33,4 @@ class CoordinateTuner:
 
 def load_maps(evaluator: Evaluator) -> None:
     """Compile the maps that most chains use, so that forked workers need not."""
-    nothing = np.zeros(0)
-    Binding(
-        Composition([LowRank.identity(1), Bends(nothing.astype(int), nothing, nothing)]), evaluator
-    )
+    Binding(Composition([LowRank.identity(1), NO_BENDS]), evaluator)

@@ -13,7 +13,6 @@ from pymc_chmc.warmup.tuning import Brief
 _FEWEST_DRAWS = 6  # of each integrator, for a comparison
 _TAIL_SHARE = 0.25  # of the draws, by log density: where the split integrator can stick
 _SUB_STEP_COST = 15.0  # multiply-adds for one coordinate
-_MEMORY = 0.3  # the weight of earlier windows, which had a worse metric
 # The loser gets every second draw in a close race, and every fourth otherwise. Only leapfrog ever
 # drops to a token share: a better metric may yet make split win.
 _CLOSE_RACE, _CLEAR_LEAD = 0.4, 0.7
@@ -44,7 +43,7 @@ class IntegratorTuner:
             cost = self._brief.gradient_cost + maps.cost()
             advantage = split_advantage(stats[-window - 1 :], self._brief.size, cost)
             if advantage is not None:
-                self._log_advantage = math.log(advantage) + _MEMORY * self._log_advantage
+                self._log_advantage = math.log(advantage)
                 self.split = self._log_advantage > 0
 
     def share_step(self, step_tuners: Any) -> None:

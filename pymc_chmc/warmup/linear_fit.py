@@ -15,6 +15,7 @@ _LEEWAY, _LEEWAY_ON_THE_WAY = 4.0, 100.0
 _FEWEST_DRAWS = 10  # for directions: fewer leave none to confirm them
 _MAX_RANK = 128  # for "low_rank", and for "auto" with more dimensions than twice the draws
 _LEAST_LOG_STRETCH = 0.03  # a smaller one saves no step
+NEGLIGIBLE_DIVERGENCE = 0.06  # it is within the noise, and one split step crosses it anyway
 _DENSE_DRAW_SHARE = 0.25  # of the dimension; with fewer draws, an interim dense fit is low-rank
 # With more noise than this, some draws find the directions and the rest must confirm them.
 _TRUSTED_NOISE = 0.015
@@ -44,6 +45,12 @@ def scale_of(maps: Composition) -> Floats:
     diagonal = maps.find(Diagonal)
     assert diagonal is not None
     return diagonal.scale
+
+
+def divergence(draws: Floats, forces: Floats) -> float:
+    """Return the Fisher divergence of centred draws from a unit Gaussian, whose force is `-z`."""
+    total = np.vdot(draws, draws) + np.vdot(forces, forces) + 2 * np.vdot(draws, forces)
+    return max(float(total), 0.0) / len(draws)
 
 
 def _fit(kind: str, evidence: Evidence, previous: Floats) -> tuple[LowRank, Diagonal]:
@@ -86,11 +93,8 @@ def _fit_directions(
     draws: Floats, forces: Floats, kind: str, cost: float, leeway: float
 ) -> tuple[Floats, Floats]:
     count, size = draws.shape
-    # Where the scales alone make the force equal to `-z`, there is nothing left to find.
-    power = np.vdot(draws, draws) + np.vdot(forces, forces)
-    if count < _FEWEST_DRAWS or (
-        kind == "auto" and power + 2 * np.vdot(draws, forces) < 1e-9 * power
-    ):
+    nothing_left = kind == "auto" and divergence(draws, forces) < NEGLIGIBLE_DIVERGENCE
+    if count < _FEWEST_DRAWS or nothing_left:
         return np.zeros((0, size)), np.zeros(0)
     noise = _non_gaussian_share(draws, forces)
     if noise * size / count < _TRUSTED_NOISE and count > size + 2:

@@ -12,14 +12,12 @@ from pymc_chmc.warmup.tuning import Brief, Fit
 
 _QUARTER_PERIOD = 1.55
 _SPEED_UP = 0.2  # a pair is faster by `1 + coupling` to this power; measured
-_ODD_ONE_OUT = 0.4  # how far a last, slower coordinate pulls the length toward its own; measured
 _POWER_ITERATIONS = 4  # find a direction that stands out; one that does not is of no account
 _LARGEST_SPREAD = 4.0  # in units of the last length, since one window can mislead
 _FEWEST_JUMPS = 40  # for a correlation time
 _JUMP_SHARE = 0.8  # of the history; older draws were made under a worse metric
-# Other lengths are tried only if the slowest parameter needs more draws than this to forget,
-# or if the best so far is this much longer than the guess.
-_SLOW, _SURPRISINGLY_LONG = 2.2, 1.3
+# Other lengths are tried only if the slowest parameter needs more draws than this to forget.
+_SLOW = 2.2
 _EXPLORED_RANGE = (-0.55, 0.95)  # in the logarithm: too short a path is the likelier fault
 _OUTDATED = 0.5  # a guess that shrinks this much shows that earlier trials had a far worse metric
 # Paths are capped at `_FIRST_CAP + age² / _CAP_DELAY` steps: long ones are wasted on a metric
@@ -49,10 +47,7 @@ class LengthTuner:
         self._explored += window * self._exploring
         if self._given.exact_length:
             return
-        draws, forces, _ = fit.linear.inverse(fit.straight.positions, fit.straight.gradients)
-        draws -= draws.mean(axis=0)
-        forces -= forces.mean(axis=0)
-        spread = widest_spread(draws, forces)
+        spread = widest_spread(*fit.whitened())
         if not self._fixed_metric:
             spread = min(max(spread, 1.0), _LARGEST_SPREAD * self.length)
         if not 0 < spread < math.inf:
@@ -69,8 +64,7 @@ class LengthTuner:
         if self._explored >= _FEWEST_JUMPS:
             self.length = max(jumps.best_length(self._guess), min(self._guess, self._unit))
         self.correlation_time = jumps.correlation_times(np.array([self.length]))[0]
-        slow = self.correlation_time > _SLOW
-        self._exploring = slow or self.length > _SURPRISINGLY_LONG * self._guess
+        self._exploring = self.correlation_time > _SLOW
 
 
 @inner
@@ -85,10 +79,7 @@ def unit_length(coupling: float, size: int) -> float:
 
     That is a quarter period. Twice as long would mirror the draws and leave the squares alone.
     """
-    paired = _QUARTER_PERIOD * (1 + coupling) ** -_SPEED_UP
-    if size == 1:
-        return _QUARTER_PERIOD
-    return paired * (_QUARTER_PERIOD / paired) ** _ODD_ONE_OUT if size % 2 else paired
+    return _QUARTER_PERIOD * (1 + coupling) ** -_SPEED_UP if size > 1 else _QUARTER_PERIOD
 
 
 def widest_spread(draws: Floats, forces: Floats) -> float:

@@ -1,10 +1,20 @@
 """What tuners are told, and what the tuner of a map must offer."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
+from pymc_chmc.maps.diagonal import Diagonal
 from pymc_chmc.maps.interface import Composition, Map
 from pymc_chmc.native.jit import Floats
+
+
+class Proposal(NamedTuple):
+    """Maps that follow these scales, and a first guess at the linear map before them."""
+
+    maps: Composition
+    diagonal: Diagonal
+    scales: Any
+    to_beat: float  # the predicted cost of a draw without them
 
 
 class Brief(NamedTuple):
@@ -14,6 +24,7 @@ class Brief(NamedTuple):
     gradient_cost: float  # in multiply-adds
     metric: str  # the kind to fit, or "fixed"
     choose_integrator: bool
+    proposal: Proposal | None
 
 
 class Evidence(NamedTuple):
@@ -23,10 +34,10 @@ class Evidence(NamedTuple):
     gradients: Floats
     step_cost: float  # of the gradient and the maps already undone
     current: Composition  # the maps that made the latest draws
-    settled: bool  # whether the chain has reached the posterior's bulk
-    final: bool  # whether no other fit will follow
+    settled: bool = True  # whether the chain has reached the posterior's bulk
+    final: bool = True  # whether no other fit will follow
 
-    def before(self, outer: Map) -> "Evidence":
+    def before(self, outer: Map | Composition) -> "Evidence":
         """Return the same draws with one map undone."""
         positions, gradients, _ = outer.inverse(self.positions, self.gradients)
         cost = self.step_cost + outer.cost()
@@ -45,9 +56,16 @@ class Fit(NamedTuple):
         """All the maps."""
         return Composition([*self.linear.maps, *self.curved])
 
-    def then(self, outer: Map) -> "Fit":
-        """Return this fit, followed by one more map."""
-        return self._replace(curved=(*self.curved, outer))
+    def then(self, *outer: Map) -> "Fit":
+        """Return this fit, followed by more maps."""
+        return self._replace(curved=(*self.curved, *outer))
+
+    def whitened(self) -> tuple[Floats, Floats]:
+        """Return the draws and their forces with every map undone, less their means."""
+        draws, forces, _ = self.linear.inverse(self.straight.positions, self.straight.gradients)
+        draws -= draws.mean(axis=0)
+        forces -= forces.mean(axis=0)
+        return draws, forces
 
 
 FitInner = Callable[[Evidence], Fit]

@@ -18,9 +18,13 @@ import pymc_chmc
 FUNNELS = (funnel, hard.centred_schools)
 
 
-@pytest.mark.parametrize("build", hard.QUANTILES, ids=lambda build: build.__name__)
-def test_twenty_chains_all_move_and_match_the_quantiles(build):
-    positions, records = run_kernel(build, chains=20)
+@pytest.mark.parametrize(
+    ("build", "metric"),
+    [(build, "auto") for build in hard.QUANTILES]
+    + [(build, "static") for build in (*FUNNELS, hard.unscaled_hierarchy)],
+)
+def test_twenty_chains_all_move_and_match_the_quantiles(build, metric):
+    positions, records = run_kernel(build, chains=20, metric=metric)
     first, quantile = positions[..., 0], hard.QUANTILES[build]
     assert records["step_size"].min() > 0.01
     assert (np.diff(first) != 0).mean(axis=1).min() > 0.3
@@ -37,7 +41,7 @@ def test_every_scale_from_tiny_to_huge():
 
 @pytest.mark.parametrize("build", FUNNELS)
 def test_the_neck_of_a_funnel(build):
-    positions, records = run_kernel(build, 10_000)
+    positions, records = run_kernel(build, 10_000, metric="static")
     assert_quantiles(positions[..., 0], hard.QUANTILES[build], (0.01, 0.05), min_ess=500)
     assert records["retries"].max() > 2
     assert records["n_steps"].max() <= 1024

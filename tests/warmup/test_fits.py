@@ -70,7 +70,7 @@ def test_a_skewed_coordinate_is_bent_unless_it_lies_on_a_ridge():
     apart = np.c_[noise, skewed], np.c_[-noise, slope]
     assert fit_bends(*apart, fit(*apart)).coordinates.tolist() == [1]
     ridge = np.c_[skewed + 0.01 * noise, skewed], np.c_[-100 * noise, slope + 100 * noise]
-    assert fit_bends(*ridge, fit(*ridge)) is None
+    assert not fit_bends(*ridge, fit(*ridge)).coordinates.size
 
 
 def test_an_integrator_that_sticks_in_the_tails_loses():

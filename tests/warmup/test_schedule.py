@@ -77,13 +77,13 @@ def test_auto_forms_nothing_of_size_d_squared():
 
 
 def test_only_a_slowly_drifting_energy_is_overrelaxed():
-    assert warmed_up(funnel, 0).chain.plan.overrelax
-    assert not warmed_up(funnel, 0, n_steps=10).chain.plan.overrelax
+    assert warmed_up(funnel, 0, metric="static").chain.plan.overrelax
+    assert not warmed_up(funnel, 0, metric="static", n_steps=10).chain.plan.overrelax
     assert not warmed_up(normal(10), 0).chain.plan.overrelax
 
 
 def test_a_long_way_out_of_the_neck_leaves_no_long_paths_behind():
-    records = run_kernel(hard.unscaled_hierarchy, 1, chains=20)[1]
+    records = run_kernel(hard.unscaled_hierarchy, 1, chains=20, metric="static")[1]
     assert records["path_length"].max() < 2.5  # the posterior is nearly Gaussian, which needs 1.4
 
 
@@ -96,6 +96,6 @@ def wide_funnel():
 @pytest.mark.parametrize("cut_at", [150, 1000])
 def test_heat_does_not_leave_a_chain_far_out_in_a_funnel(cut_at):
     for seed in range(8):
-        driver = warmed_up(wide_funnel, seed, cut_at=cut_at)
+        driver = warmed_up(wide_funnel, seed, cut_at=cut_at, metric="static")
         assert abs(driver.chain.position[0]) < MAX_Z * 1.5
         assert driver.chain.plan.temperature == 1

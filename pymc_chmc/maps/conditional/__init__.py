@@ -1,0 +1,1 @@
+"""The map that follows the scales, and the sparse algebra under it."""
