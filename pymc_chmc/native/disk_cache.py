@@ -36,7 +36,8 @@ class _Entries:
         self._owner = (salt, numba.__version__, np.__version__, filename_base, source_stamp)
 
     def _path(self, key: Any) -> Path:
-        return self._folder / hashlib.sha256(repr((self._owner, key)).encode()).hexdigest()
+        name = repr((self._owner, key, _classes(key)))
+        return self._folder / hashlib.sha256(name.encode()).hexdigest()
 
     def load(self, key: Any) -> Any:
         """Return the entry, or None if it is missing, damaged or another's."""
@@ -46,11 +47,14 @@ class _Entries:
         except OSError:
             return None
         checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
-        return pickle.loads(payload) if checksum == _checksum(path, payload) else None
+        if checksum != _checksum(path, payload):
+            return None
+        stored_key, entry = pickle.loads(payload)
+        return entry if stored_key == key else None
 
     def save(self, key: Any, entry: Any) -> None:
         """Write the entry in one step. A cache that cannot be written only costs time."""
-        path, payload = self._path(key), serialize.dumps(entry)
+        path, payload = self._path(key), serialize.dumps((key, entry))
         partial = path.with_suffix(f".{uuid.uuid4().hex}")
         try:
             self._folder.mkdir(exist_ok=True)
@@ -62,6 +66,12 @@ class _Entries:
 
     def flush(self) -> None:
         """Do nothing: a key says all that its entry depends on, so none goes stale."""
+
+
+def _classes(key: Any) -> list[str]:
+    """Name the classes in a key: unequal types can print alike, as `*args` and a tuple do."""
+    members = key if isinstance(key, tuple) else getattr(key, "types", ())
+    return [type(key).__name__, *(name for member in members for name in _classes(member))]
 
 
 def _checksum(path: Path, payload: bytes) -> bytes:

@@ -62,4 +62,8 @@ def test_a_composition(makers, seed):
 def test_no_map_is_left_out():
     names = (module.name for module in pkgutil.walk_packages(maps.__path__, "pymc_chmc.maps."))
     members = (v for name in names for v in vars(importlib.import_module(name)).values())
-    assert {v for v in members if hasattr(v, "routines") and hasattr(v, "_fields")} == set(MAKERS)
+    assert {
+        v
+        for v in members
+        if isinstance(v, type) and hasattr(v, "_fields") and hasattr(v, "routines")
+    } == set(MAKERS)
