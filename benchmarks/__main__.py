@@ -9,6 +9,7 @@ from pathlib import Path
 SECTIONS = (
     "peers",
     "hierarchies",
+    "gradients",
     "ablation",
     "cold",
     "scaling",

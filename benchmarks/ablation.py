@@ -11,6 +11,7 @@ from pymc_chmc.model import program
 VARIANTS = {
     "coupling=0": {"coupling": 0},
     "no map that follows the scales": {"metric": "static"},
+    "rewrite=False": {"rewrite": False},
     "diag metric": {"metric": "diag"},
     "dense metric (no bends)": {"metric": "dense"},
     "leapfrog": {"integrator": "leapfrog"},
@@ -19,7 +20,7 @@ VARIANTS = {
     "target_accept=0.7": {"target_accept": 0.7},
     "target_accept=0.9": {"target_accept": 0.9},
 }
-# The same Numba gradient, but called through Python.
+# PyTensor's Numba gradient, called through Python.
 CALLBACK = "gradient called from Python"
 
 
@@ -30,7 +31,7 @@ def main(seeds: int) -> None:
         for variant, options in VARIANTS.items():
             ratios[variant, name] = score(build, "sample", seeds, cores=1, **options) / default
         with mock.patch.object(program, "has_plain_inputs", return_value=False):
-            ratios[CALLBACK, name] = score(build, "sample", seeds, cores=1) / default
+            ratios[CALLBACK, name] = score(build, "sample", seeds, cores=1, rewrite=False) / default
     table = pd.DataFrame(ratios).T
     print("ESS a gradient, as a ratio to the defaults")
     show(table["/gradient"].unstack())

@@ -27,7 +27,7 @@ def _pymc(sampler: str, model: pm.Model, seed: int, **options: Any) -> Run:
 
 
 def _walnutpie(model: pm.Model, seed: int) -> Run:
-    density, calls = Density(model, model.value_vars, model.initial_point(), {}), []
+    density, calls = Density(model, model.value_vars, model.initial_point(), {}, False), []
     graph = density.program._function.vm.jit_fn  # safe to call from walnutpie's threads
 
     def evaluate(position: np.ndarray) -> tuple[float, np.ndarray]:

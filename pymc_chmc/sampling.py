@@ -26,6 +26,7 @@ from pymc_chmc.running.segment import Job, SeededChain
 _IDATA_KWARGS = (
     "coords", "dims", "include_transformed", "log_likelihood", "log_prior", "save_warmup",
 )  # fmt: skip
+_MODEL_OPTIONS = ("vars", "compile_kwargs", "rewrite")
 _REPLACED = {"rng": "random_seed", "initial_point": "initvals"}
 
 
@@ -71,6 +72,7 @@ def sample(
     model = model_in_use(model)
     variables = _all_variables(model, step_options.pop("vars", None))
     compile_kwargs = checks.mapping("compile_kwargs", step_options.pop("compile_kwargs", None))
+    rewrite = checks.flag("rewrite", step_options.pop("rewrite", True))
     _refuse_unknown(step_options)
     options = Options(**step_options)
     converter = compat.converter(model, {"save_warmup": keep_warm_up, **idata_kwargs})
@@ -79,7 +81,7 @@ def sample(
     starts = _starts(model, initvals, rngs)
     size = sum(np.size(starts[0][variable.name]) for variable in variables)
     fixed_metric = options.fixed_metric(size)
-    density = Density(model, variables, starts[0], compile_kwargs)
+    density = Density(model, variables, starts[0], compile_kwargs, rewrite)
     outputs = Outputs(model, variables, recorded, starts[0], compile_kwargs)
     first_kept = 0 if keep_warm_up and converter.save_warmup else tune
     pool = Pool(Job(density, outputs, tune, tune + draws, first_kept), chains, executor)
@@ -125,7 +127,7 @@ def _refuse_unknown(step_options: dict[str, Any]) -> None:
     for name in _REPLACED.keys() & step_options:
         raise TypeError(f"sample has no argument {name!r}. Pass {_REPLACED[name]} instead.")
     fields = [field.name for field in dataclasses.fields(Options)]
-    known = [*list(inspect.signature(sample).parameters)[:-1], *fields, "vars", "compile_kwargs"]
+    known = [*list(inspect.signature(sample).parameters)[:-1], *fields, *_MODEL_OPTIONS]
     checks.no_unknown("sample", (name for name in step_options if name not in fields), known)
 
 

@@ -77,6 +77,8 @@ class ChaoticHMC(StepColumns, SharesStats, compat.ChainAwareHMC):
         Chance that the momentum is redrawn before a draw.
     jitter
         Whether warm-up first spreads the chains' starts.
+    rewrite
+        Whether the gradient is rewritten into vector code. If not, PyTensor compiles it.
     """
 
     name = "chaotic_hmc"
@@ -111,6 +113,7 @@ class ChaoticHMC(StepColumns, SharesStats, compat.ChainAwareHMC):
         is_cov: bool = False,
         refresh: float = 1.0,
         jitter: bool = True,
+        rewrite: bool = True,
         target_accept: float = DEFAULT_TARGET_ACCEPT,
         Emax: float = 1000.0,
         model: Any = None,
@@ -144,6 +147,7 @@ class ChaoticHMC(StepColumns, SharesStats, compat.ChainAwareHMC):
         self.vars = continuous_variables(self._model, vars)
         self.var_names = tuple(variable.name for variable in self.vars)
         self._compile_kwargs = checks.mapping("compile_kwargs", compile_kwargs)
+        self._rewrite = checks.flag("rewrite", rewrite)
         self._driver: Driver | None = None
         self._compile(self._example_point(initial_point))
         self._follows = self._density.scale_maps.stat_names * self._options.follows_scales
@@ -166,7 +170,8 @@ class ChaoticHMC(StepColumns, SharesStats, compat.ChainAwareHMC):
         size = sum(np.size(point[name]) for name in self.var_names)
         self._fixed_metric = self._options.fixed_metric(size)
         check_deterministics(self._model, point)  # pm.sample would record them unchecked
-        self._density = Density(self._model, self.vars, point, self._compile_kwargs)
+        self._density = Density(self._model, self.vars, point, self._compile_kwargs, self._rewrite)
+        self._program = self._density.program
         self._stats = np.zeros(1, STATS)
         # Load the kernel and fit the model's map now, so that forked workers inherit them.
         Driver(self._new_chain(), self._density, self.rng).load()
@@ -248,7 +253,9 @@ class ChaoticHMC(StepColumns, SharesStats, compat.ChainAwareHMC):
             self._compile(point)
             run.chain = None
         density = self._density
-        stale = density.condition(point)
+        stale = density.condition(point, in_mid_chain=run.chain is not None)
+        if density.program is not self._program:
+            driver, self._program = None, density.program
         if run.chain is None:
             driver = Driver(self._new_chain(), density, self.rng)
             driver.start(density.layout.flatten(point), warm_up=self.tune, tune=run.tune)

@@ -19,6 +19,7 @@ BAD = {
     "is_cov": ["yes"],
     "refresh": [-0.1, 1.1, np.nan],
     "jitter": ["no", 0.5],
+    "rewrite": ["no", 0.5],
     "target_accept": [0, 1, np.nan],
     "Emax": [0, np.nan],
     "scaling": [

@@ -9,7 +9,7 @@ import pymc_chmc
 
 ROOT = Path(pymc_chmc.__file__).parent
 PUBLIC = {"__init__", "step", "sampling", "comparison", "chaos", "gaussian"}
-LAYERS = ["report", "running", "model", "chain", "warmup", "maps", "core", "native"]
+LAYERS = ["report", "running", "model", "chain", "warmup", "maps", "core", "vector", "native"]
 MODELLING = {"pymc", "pytensor", "arviz"}
 
 

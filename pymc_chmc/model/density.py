@@ -7,13 +7,12 @@ import numpy as np
 import pytensor
 from pymc import modelcontext
 from pymc.exceptions import SamplingError
-from pytensor.gradient import NullTypeGradError
-from pytensor.graph.replace import clone_replace
 
 from pymc_chmc.model import compat
-from pymc_chmc.model.layout import Layout, Point, join
-from pymc_chmc.model.program import Program
+from pymc_chmc.model.gradient import GradientBuilder
+from pymc_chmc.model.layout import Layout, Point
 from pymc_chmc.model.scale_map import ScaleMaps
+from pymc_chmc.model.vector_program import VectorProgram
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.warmup.tuning import Proposal
 
@@ -52,19 +51,6 @@ def continuous_variables(model: Any, requested: Any = None) -> list[Any]:
     return variables
 
 
-def _gradients(logp: Any, variables: Sequence[Any]) -> list[Any]:
-    try:
-        return list(pytensor.grad(logp, list(variables), disconnected_inputs="ignore"))
-    except (NotImplementedError, NullTypeGradError) as error:
-        for variable in variables if len(variables) > 1 else ():
-            _gradients(logp, [variable])
-        raise ValueError(
-            f"The log density has no gradient with respect to {', '.join(map(str, variables))}, "
-            "because an Op on the way does not define one. Give that Op a gradient, or leave the "
-            f"variable out of vars and sample it with pm.Slice. PyTensor said: {error!r}"
-        ) from error
-
-
 class Density:
     """Maps a position to its gradient followed by its log density.
 
@@ -72,7 +58,12 @@ class Density:
     """
 
     def __init__(
-        self, model: Any, variables: Sequence[Any], point: Point, compile_kwargs: dict[str, Any]
+        self,
+        model: Any,
+        variables: Sequence[Any],
+        point: Point,
+        compile_kwargs: dict[str, Any],
+        rewrite: bool = True,
     ) -> None:
         self.model = model
         self.layout = Layout(variables, point)
@@ -80,17 +71,18 @@ class Density:
         if not self.size:
             raise ValueError("The continuous variables (vars) all have size zero. Add one.")
         logp = compat.rewrite_pregrad(model.logp())
-        output = join([*_gradients(logp, variables), logp])
-        position, replacements = self.layout.symbolic(variables)
-        self.others: dict[str, Any] = {}
-        for other in model.value_vars:
-            if other not in variables:
-                value = np.array(point[other.name], dtype=other.dtype)
-                self.others[other.name] = shared = pytensor.shared(value, shape=other.type.shape)
-                replacements[other] = other.type.filter_variable(shared)
-        output = clone_replace(output, replacements, rebuild_strict=False)
-        example = self.layout.flatten(point)
-        self.program = Program(model, position, output, self.output_size, example, compile_kwargs)
+        others = {
+            v: pytensor.shared(np.array(point[v.name], dtype=v.dtype), shape=v.type.shape)
+            for v in model.value_vars
+            if v not in variables
+        }
+        self.others = {variable.name: shared for variable, shared in others.items()}
+        self._builder = builder = GradientBuilder(
+            model, logp, variables, self.layout, others, compile_kwargs
+        )
+        self._example = example = self.layout.flatten(point)
+        self._restless: list[Any] = []
+        self.program = builder.rewritten(example, []) if rewrite else builder.by_pytensor(example)
         self.scale_maps = ScaleMaps(model, logp, variables, point)
         if self.program.is_random:
             raise ValueError(
@@ -116,18 +108,26 @@ class Density:
 
     def cost(self) -> float:
         """Estimate a gradient's work, in multiply-adds, without looking at a clock."""
-        overhead = 1000.0 if self.address else 100_000.0
-        return overhead + 20.0 * self.size + 10.0 * self.program.data_size()
+        return self.program.cost()
 
-    def condition(self, point: Point) -> bool:
-        """Take the other variables from `point`, and say whether the density may have changed."""
+    def condition(self, point: Point, in_mid_chain: bool = False) -> bool:
+        """Take the other variables from `point`, and say whether the density may have changed.
+
+        A change of data may replace `program`, and so void every `Evaluator`.
+        """
         for name, shared in self.others.items():
             held, value = shared.container.storage[0], np.asarray(point[name])
             if held.shape != value.shape or held.tobytes() != value.tobytes():
                 shared.set_value(value.astype(shared.dtype), borrow=True)
-        return self._notice_changes() or self.runs_user_code
+        return self._notice_changes(in_mid_chain) or self.runs_user_code
 
-    def _notice_changes(self) -> bool:
+    def _notice_changes(self, in_mid_chain: bool = False) -> bool:
+        if isinstance(self.program, VectorProgram) and (data := self.program.outdated_by()):
+            # What another step changes would be rewritten for every draw, so it is read as it is.
+            self._restless += data if in_mid_chain else []
+            self.program = self._builder.rewritten(self._example, self._restless)
+            self.scale_maps.forget()
+            return True
         # Other steps keep their variables inside the support, and so any index from them.
         if changed := self.program.refresh(trusted=self.others.values()):
             self.scale_maps.forget()

@@ -38,10 +38,18 @@ def is_random(output: Any) -> bool:
     return any(isinstance(op, RNGConsumerOp) for op in _ops(walk([output], sources)))
 
 
+def _is_foreign(op: Any) -> bool:
+    return type(op).__module__.partition(".")[0] not in _LIBRARIES
+
+
 def has_foreign_op(output: Any) -> bool:
     """Say whether an op comes from outside PyTensor and PyMC, and so may keep state."""
-    modules = (type(op).__module__ for op in _ops(ancestors([output])))
-    return any(module.partition(".")[0] not in _LIBRARIES for module in modules)
+    return any(map(_is_foreign, _ops(ancestors([output]))))
+
+
+def is_foreign_or_random(node: Any) -> bool:
+    """Say whether one node may give another value for the same inputs."""
+    return any(_is_foreign(op) or isinstance(op, RNGConsumerOp) for op in _ops(node.outputs[:1]))
 
 
 def index_sources(output: Any) -> set[Any]:

@@ -1,6 +1,5 @@
 """A PyTensor graph between two vectors, compiled to a C function where Numba can."""
 
-import contextlib
 import logging
 import threading
 import warnings
@@ -12,6 +11,7 @@ from pytensor.tensor import TensorType
 
 from pymc_chmc.model import compat, graphs, reference
 from pymc_chmc.model.c_function import CFunction
+from pymc_chmc.model.large_constants import without_large_constants
 from pymc_chmc.model.shared_data import Snapshot
 from pymc_chmc.native.disk_cache import own_entries
 from pymc_chmc.native.evaluator import Evaluator
@@ -20,8 +20,6 @@ from pymc_chmc.native.jit import Floats
 _log = logging.getLogger("pymc_chmc")
 _OBJECT_MODE = "Numba will use object mode"
 _NO_TABLE = np.zeros(1, np.int64)
-# The check moves this far from the example, at which many terms of a gradient are zero.
-_CHECK_OFFSET = 0.1
 
 
 class Program:
@@ -43,13 +41,7 @@ class Program:
         self._source, self._output, self._example = source, output, example
         self._foreign = graphs.has_foreign_op(output)
         self._index_data = [v for v in graphs.index_sources(output) if hasattr(v, "container")]
-        offset = np.random.default_rng(0).uniform(-_CHECK_OFFSET, _CHECK_OFFSET, self.size)
-        probe = example if self._foreign else example + offset  # a user's op may refuse the rest
-        expected = None
-        with contextlib.suppress(IndexError):  # it may follow a variable out of its support
-            (expected,) = reference.evaluate([output], {source: probe})
-        if expected is None:
-            probe, (expected,) = example, reference.evaluate([output], {source: example})
+        probe, expected = reference.probe(source, output, example)
         self._compile(model, compile_kwargs)
         if self.address and expected is not None and not graphs.is_random(output):
             self._verify(model, compile_kwargs, probe, expected)
@@ -66,7 +58,8 @@ class Program:
             with warnings.catch_warnings():
                 warnings.filterwarnings("error", _OBJECT_MODE)
                 function = self._build(model, compile_kwargs, "NUMBA" if mode is None else mode)
-                self._link(function, wants_numba and has_plain_inputs(function))
+                native = wants_numba and has_plain_inputs(function)
+                self._link(without_large_constants(function) if native else function, native)
         except Exception as error:
             if not wants_numba:
                 raise
@@ -159,12 +152,13 @@ class Program:
             self._native.point_at([cell[0] for cell in self._cells])
         return True
 
-    def data_size(self) -> int:
-        """Count the numbers in the graph's constants and shared variables."""
+    def cost(self) -> float:
+        """Estimate an evaluation's work, in multiply-adds, from the numbers that it reads."""
         graph = self._function.maker.fgraph
         constants = [variable.data for variable in graph.variables if hasattr(variable, "data")]
         values = constants + [cell[0] for cell in self._cells]
-        return sum(getattr(value, "size", 0) for value in values)
+        data_size = sum(getattr(value, "size", 0) for value in values)
+        return (1000.0 if self.address else 100_000.0) + 20.0 * self.size + 10.0 * data_size
 
     def __call__(self, source: Floats, target: Floats) -> None:
         """Evaluate from Python."""

@@ -1,5 +1,6 @@
 """A graph's value as NumPy gives it: no rewrites, no compiler, no cache, every index checked."""
 
+import contextlib
 import copy
 import warnings
 from collections.abc import Sequence
@@ -9,11 +10,23 @@ import numpy as np
 import pytensor
 from pytensor.graph.traversal import ancestors, io_toposort
 
-from pymc_chmc.model.graphs import INDEXING
+from pymc_chmc.model.graphs import INDEXING, has_foreign_op
 from pymc_chmc.native.jit import Floats
 
 # A wrong body is off in its leading digits; rewrites move only the last ones.
 _TOLERANCE = {"float64": 1e-6, "float32": 1e-2}
+# A check moves this far from the example, at which many terms of a gradient are zero.
+_OFFSET = 0.1
+
+
+def probe(source: Any, output: Any, example: Floats) -> tuple[Floats, Any]:
+    """Return a point near `example` at which to check compiled code, and the output there."""
+    if not has_foreign_op(output):  # a user's op may refuse any other point
+        near = example + np.random.default_rng(0).uniform(-_OFFSET, _OFFSET, example.size)
+        with contextlib.suppress(IndexError):  # it may follow a variable out of its support
+            if (expected := evaluate([output], {source: near})[0]) is not None:
+                return near, expected
+    return example, evaluate([output], {source: example})[0]
 
 
 def evaluate(outputs: Sequence[Any], inputs: dict[Any, Any]) -> list[Any]:
@@ -31,12 +44,12 @@ def evaluate_all(outputs: Sequence[Any], inputs: dict[Any, Any]) -> dict[Any, An
         elif hasattr(variable, "data"):
             known[variable] = variable.data
     # Ops that hold a graph compile it in the default mode.
-    without_compiler = pytensor.config.change_flags(mode="FAST_COMPILE")
+    without_compiler = pytensor.config.change_flags(mode="FAST_COMPILE", cxx="")
     with without_compiler, np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for node in io_toposort(list(inputs), outputs):
             if all(given in known for given in node.inputs):
-                known |= _outputs(node, [known[given] for given in node.inputs])
+                known |= node_outputs(node, [known[given] for given in node.inputs])
     return known
 
 
@@ -47,7 +60,8 @@ def perform(op: Any, node: Any, arguments: list[Any]) -> list[Any]:
     return [result for (result,) in results]
 
 
-def _outputs(node: Any, arguments: list[Any]) -> dict[Any, Any]:
+def node_outputs(node: Any, arguments: list[Any]) -> dict[Any, Any]:
+    """Return the values that one node makes, or none if it fails."""
     storage = {given: [value] for given, value in zip(node.inputs, arguments, strict=True)}
     storage |= {made: [None] for made in node.outputs}
     computed = {variable: [variable in node.inputs] for variable in storage}

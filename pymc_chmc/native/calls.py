@@ -12,6 +12,10 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+_DOUBLES = types.CPointer(types.float64)
+# `int64 function(double *source, double *target, int64 *table)`, which gives 0 on success.
+VECTOR_FUNCTION = types.int64(_DOUBLES, _DOUBLES, types.CPointer(types.int64))
+
 
 class Stream(NamedTuple):
     """A NumPy generator's C interface. The generator must outlive it."""
@@ -47,7 +51,7 @@ def uniform(_typing: Any, stream: Any) -> Any:
 
 @intrinsic
 def call_native(_typing: Any, function: Any, source: Any, target: Any, table: Any) -> Any:
-    """Call `int64 function(double *source, double *target, int64 *table)`."""
+    """Call a `VECTOR_FUNCTION`."""
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         return call_address(builder, ir.IntType(64), arguments[0], list(arguments[1:]))

@@ -32,7 +32,7 @@ class VectorFunction(Protocol):
 
     @property
     def table(self) -> Any:
-        """The int64 array that tells the C function where its data are."""
+        """An int64 array that tells the C function where its data are, for one thread's use."""
 
     def __call__(self, source: Floats, target: Floats) -> None:
         """Write the value at `source` into `target`."""
@@ -76,7 +76,8 @@ class Evaluator:
         self.poll = _Poll(self.record)
         self._fallback = lambda: function(source, target)
         self.record["function"] = function.address
-        self.record["table"] = function.table.ctypes.data
+        self._table = function.table
+        self.record["table"] = self._table.ctypes.data
         self.record["source"] = source.ctypes.data
         self.record["target"] = target.ctypes.data
         self.record["fallback"] = id(self._fallback)

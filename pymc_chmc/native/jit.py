@@ -43,10 +43,10 @@ def entry(function: Function) -> Function:
     return cast(Function, _cached(numba.njit, function, nogil=True, **_OPTIONS))
 
 
-def c_function(signature: Any, function: Callable[..., Any]) -> Any:
+def c_function(signature: Any, function: Callable[..., Any], **changes: Any) -> Any:
     """Compile a function that has a C address. It is cached on disk."""
     options = {name: value for name, value in _OPTIONS.items() if name != "no_cfunc_wrapper"}
-    return _cached(functools.partial(numba.cfunc, signature), function, **options)
+    return _cached(functools.partial(numba.cfunc, signature), function, **options | changes)
 
 
 def _cached(decorator: Any, function: Callable[..., Any], **options: Any) -> Any:

@@ -7,6 +7,7 @@ import sys
 import numba
 import pytest
 
+from pymc_chmc.native import disk_cache
 from pymc_chmc.native.disk_cache import FOLDER, own_entries
 
 FORKED_FITS = """
@@ -27,7 +28,7 @@ def model(names):
 
 def fit(names):
     from pymc_chmc import ChaoticHMC
-    step = ChaoticHMC(model=model(names))
+    step = ChaoticHMC(model=model(names), rewrite=False)
     point, (record,) = step.step(model(names).initial_point())
     assert step._density.address
     expected = sum(stats.norm(*PRIORS[name]).logpdf(point[name]).sum() for name in names)
@@ -54,7 +55,7 @@ def test_entries_from_forked_workers_and_from_other_programs_do_not_clash(tmp_pa
 @pytest.fixture
 def declare(tmp_path):
     """Return a way to declare one cached function afresh, as a new process would."""
-    (tmp_path / "cached.py").write_text("def half(x):\n    return x / 2\n")
+    (tmp_path / "cached.py").write_text("def half(*x):\n    return x[0] / 2\n")
     spec = importlib.util.spec_from_file_location("__main__", tmp_path / "cached.py")
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
@@ -82,3 +83,14 @@ def test_swapped_or_damaged_entries_are_compiled_again(declare, tmp_path, spoil)
     for path, content in zip(paths, spoil([p.read_bytes() for p in paths]), strict=True):
         path.write_bytes(content)
     assert [hits(declare()), hits(declare())] == [0, 2]
+
+
+def test_a_call_from_python_does_not_get_the_entry_of_a_call_from_numba(declare):
+    inner = declare()
+    assert numba.njit(lambda x: inner(x))(3) == 1.5
+    assert [hits(declare()), hits(declare())] == [0, 2]
+
+
+def test_keys_that_print_alike_are_not_confused(declare, monkeypatch):
+    monkeypatch.setattr(disk_cache, "repr", lambda _: "alike", raising=False)
+    assert hits(declare()) == 0

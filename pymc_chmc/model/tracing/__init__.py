@@ -1,0 +1,1 @@
+"""Read a PyTensor graph into vector expressions."""

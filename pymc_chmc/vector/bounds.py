@@ -1,0 +1,55 @@
+"""The range of a node's values, which settles most checks of a parameter before any draw."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+# None stands for a value that may be NaN because a function's argument left its domain. A NaN
+# from an overflow is not allowed for: the density is then NaN, where a check would make it -inf.
+Bounds = tuple[float, float] | None
+ANY, POSITIVE, UNIT = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
+COMPARISONS = ("less", "less_equal", "equal", "not_equal")
+_ALWAYS = {
+    **dict.fromkeys(["exp", "square", "abs", "softplus", "erfc"], POSITIVE),
+    **dict.fromkeys(["decay", "sigmoid", "share"], UNIT),
+    **dict.fromkeys(["tanh", "sin", "cos", "erf", "sign"], (-1.0, 1.0)),
+}
+_NEED_POSITIVE = {"sqrt": POSITIVE, "log1p": POSITIVE, "pow": POSITIVE, "log": ANY}
+_MAY_FAIL = ("asin", "acos", "acosh", "atanh", "cholesky", "solve")
+
+
+def bounds(op: str, given: Sequence[Any], data: Any) -> Bounds:
+    """Return a node's bounds from those of its inputs."""
+    if op == "constant":
+        return None if np.isnan(data).any() else (float(data.min()), float(data.max()))
+    if op in COMPARISONS:
+        return UNIT
+    if None in given or op in _MAY_FAIL:
+        return None
+    if op in _ALWAYS or not given:
+        return _ALWAYS.get(op, ANY)
+    if op in _NEED_POSITIVE:
+        return _NEED_POSITIVE[op] if given[0][0] >= 0 else None
+    lows, highs = zip(*given[op == "select" :], strict=True)
+    if op in ("copy", "given", "gather", "join", "select", "maximum", "minimum"):
+        return min(lows), max(highs)
+    if op in ("neg", "sub"):
+        lows, highs = (*lows[:-1], -highs[-1]), (*highs[:-1], -lows[-1])
+    if op in ("neg", "sub", "add"):
+        return ANY if math.isnan(sum(lows)) or math.isnan(sum(highs)) else (sum(lows), sum(highs))
+    if op in ("mul", "scale") and min(lows) >= 0 and max(highs) < math.inf:
+        return math.prod(lows), math.prod(highs)
+    return POSITIVE if op in ("mul", "scale", "div", "collect") and min(lows) >= 0 else ANY
+
+
+def decided(op: str, a: Bounds, b: Bounds) -> bool | None:
+    """Return a comparison's result if the bounds settle it."""
+    if a is None or b is None:
+        return None
+    if op == "less":
+        return True if a[1] < b[0] else False if a[0] >= b[1] else None
+    if op == "less_equal":
+        return True if a[1] <= b[0] else False if a[0] > b[1] else None
+    return op == "not_equal" if a[1] < b[0] or b[1] < a[0] else None

@@ -1,0 +1,1 @@
+"""One compiled interpreter that runs every model's vector instructions."""

@@ -1,0 +1,138 @@
+"""The vector code gives PyMC's own log density and gradient."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.sparse
+import pytensor.tensor as pt
+import pytest
+from random_models import OUTCOMES, random_model
+from scipy import sparse
+
+from pymc_chmc.model import reference
+from pymc_chmc.model.density import Density
+
+# How far from the start, and the gradient's tolerance there: far out, its terms cancel.
+DISTANCES = {0.1: 1e-9, 1.0: 1e-7, 4.0: 1e-3, 30.0: 1e-3}
+
+
+@pytest.fixture(autouse=True)
+def _no_safety_net(monkeypatch):
+    """A wrong rewrite must fail here, and not be replaced by PyTensor's code."""
+    monkeypatch.setattr(reference, "agree", lambda *_: True)
+
+
+def assert_as_pymc(model, distances=DISTANCES):
+    """Return the log densities that were compared."""
+    point = model.initial_point(0)
+    density = Density(model, model.value_vars, point, {})
+    assert density.program.remainder is None
+    with pytensor.config.change_flags(cxx=""):
+        options = {"ravel_inputs": True, "initial_point": point, "mode": "FAST_COMPILE"}
+        by_pymc = model.logp_dlogp_function(**options)
+    by_pymc.set_extra_values({})
+    rng, found, logps = np.random.default_rng(0), np.empty(density.output_size), []
+    for distance, tolerance in distances.items():
+        for _ in range(3):
+            position = density.layout.flatten(point) + rng.normal(0, distance, density.size)
+            density(position, found)
+            with np.errstate(all="ignore"):
+                logp, gradient = by_pymc(position)
+            logps.append(logp)
+            if not np.isfinite(logp):
+                assert not found[-1] > -np.inf
+                continue
+            assert found[-1] == pytest.approx(logp, rel=1e-9, abs=1e-9)
+            if np.isfinite(gradient).all():
+                assert np.abs(found[:-1] - gradient).max() < tolerance * (1 + abs(gradient).max())
+    assert np.isfinite(logps[:3]).all()
+    return np.array(logps)
+
+
+@pytest.mark.parametrize("seed", [0, 1, 9])
+@pytest.mark.parametrize("kind", OUTCOMES)
+def test_a_random_model(kind, seed):
+    assert_as_pymc(random_model(kind, seed))
+
+
+RNG = np.random.default_rng(0)
+CODES, TABLE = RNG.integers(12, size=300), RNG.normal(size=(300, 12))
+MASK = RNG.random((300, 12)) < 0.05
+EXPRESSIONS = {
+    "slices": lambda x: pt.concatenate([x[::-2], x[3:5], pt.ones(2)]),
+    "tiles": lambda x: pt.tile(x.reshape((3, 4)).T, (2, 3)) * pt.repeat(x[:3], 3),
+    "increments": lambda x: x[CODES].inc(x[CODES[::-1]] * TABLE[:, 0] / 9),
+    "assignments": lambda x: pt.outer(x, x)[[1, 5], 2:4].set(x[:2]),
+    "masks": lambda x: (TABLE * x)[MASK],
+    "running sums": lambda x: pt.cumsum(TABLE * x, axis=0).mean(axis=1) + pt.cumsum(x)[CODES],
+    "extremes": lambda x: (TABLE * x).max(axis=0) + (TABLE * x).min(axis=1)[:12] + x[:3].prod(),
+    "softmax": lambda x: pt.special.log_softmax(TABLE * x, axis=0) + pt.logsumexp(x),
+    "switches": lambda x: pt.where(TABLE * x > 0.3, pt.sqrt(abs(x) + 1), pt.clip(x, -0.2, 0.5)),
+    "powers": lambda x: (1 + x**2)[CODES] ** (TABLE @ x / 9) + pt.expm1(x / 3)[CODES] ** 3,
+    "library": lambda x: pt.erf(x) * pt.cos(x) + pt.arctan(x) * pt.arcsinh(x),
+    "products": lambda x: pt.tanh(TABLE[:, :4] @ x.reshape((4, 3))) @ x.reshape((3, 4)),
+    "sparse": lambda x: pytensor.sparse.structured_dot(sparse.csr_matrix(TABLE * MASK), x[:, None]),
+}
+
+
+@pytest.mark.parametrize("name", EXPRESSIONS)
+def test_an_expression(name):
+    with pm.Model() as model:
+        values = EXPRESSIONS[name](pm.Normal("x", shape=12)).ravel()
+        pm.Potential("term", pt.sin(values + pt.arange(values.size)).sum())
+    assert_as_pymc(model, {0.1: 1e-9, 1.0: 1e-9})
+
+
+@pytest.mark.parametrize("latent", [False, True])
+def test_a_gaussian_process(latent):
+    t, y = TABLE[:40, :1], TABLE[:40, 1]
+    with pm.Model() as model:
+        kernel = pm.HalfNormal("height") ** 2 * pm.gp.cov.Matern32(1, pm.Gamma("length", 2, 4))
+        if latent:
+            pm.Bernoulli("y", logit_p=pm.gp.Latent(cov_func=kernel).prior("f", t), observed=y > 0)
+        else:
+            pm.gp.Marginal(cov_func=kernel).marginal_likelihood("y", t, y, pm.HalfNormal("sd"))
+    assert_as_pymc(model, {0.1: 1e-7, 0.5: 1e-7})
+
+
+def test_correlated_effects():
+    with pm.Model() as model:
+        factor = pm.LKJCholeskyCov("factor", n=3, eta=2, sd_dist=pm.Exponential.dist(1))[0]
+        effect = pm.MvNormal("effect", np.zeros(3), chol=factor, shape=(12, 3))
+        pm.Normal("y", (effect[CODES] * TABLE[:, :3]).sum(axis=1), observed=TABLE[:, 4])
+    assert_as_pymc(model, {0.1: 1e-9, 1.0: 1e-7})
+
+
+@pytest.mark.parametrize(
+    "observe",
+    [
+        lambda x: pm.Normal("y", 0, x[CODES], observed=TABLE[:, 0]),
+        lambda x: pm.Poisson("y", x[CODES], observed=CODES % 2),
+        lambda x: pm.Bernoulli("y", x[CODES] / 2, observed=CODES % 2),
+        lambda x: pm.Uniform("y", -9, 5 * x[CODES], observed=TABLE[:, 0]),
+        lambda x: pm.MvNormal("y", np.zeros(12), pt.diag(x) + 0.1, observed=TABLE),
+    ],
+)
+def test_outside_the_support(observe):
+    with pm.Model() as model:
+        observe(pm.Normal("x", 1, shape=12))
+    assert not np.isfinite(assert_as_pymc(model, {0.01: 1e-9, 3.0: 1e-9})[3:]).any()
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+def test_data_with_a_huge_mean_lose_no_digits(grouped):
+    rng = np.random.default_rng(1)
+    group, x = rng.integers(7 if grouped else 1, size=20_000), rng.normal(size=20_000)
+    noise = (1e8 + rng.normal(size=x.size)) - 1e8
+    with pm.Model() as model:
+        mean = pm.Flat("level", shape=int(group.max()) + 1)[group] + pm.Flat("slope") * x
+        pm.Normal("y", mean, pm.HalfFlat("sd"), observed=1e8 + noise)
+    density = Density(model, model.value_vars, model.initial_point(), {})
+    found = np.empty(density.output_size)
+    density(np.r_[np.full(group.max() + 1, 1e8), 2.0**-7, 0.0], found)
+    residual = noise - 2.0**-7 * x
+    squares = residual @ residual
+    expected = [*np.bincount(group, residual), residual @ x, squares - x.size + 1]
+    np.testing.assert_allclose(found[:-1], expected, atol=1e-3)  # a rounding of 10⁸ in each row
+    assert found[-1] == pytest.approx(-(squares + x.size * np.log(2 * np.pi)) / 2, abs=1e-5)
+    assert density.program.listing.nanoseconds < x.size / 20  # so the rows are gone
