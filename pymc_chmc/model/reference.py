@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,16 @@ from pymc_chmc.native.jit import Floats
 _TOLERANCE = {"float64": 1e-6, "float32": 1e-2}
 # A check moves this far from the example, at which many terms of a gradient are zero.
 _OFFSET = 0.1
+
+
+@contextlib.contextmanager
+def quietly_in_numpy() -> Iterator[None]:
+    """Let nodes run with no compiler and no warnings."""
+    # Ops that hold a graph compile it in the default mode.
+    without_compiler = pytensor.config.change_flags(mode="FAST_COMPILE", cxx="")
+    with without_compiler, np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
 
 
 def probe(source: Any, output: Any, example: Floats) -> tuple[Floats, Any]:
@@ -43,10 +53,7 @@ def evaluate_all(outputs: Sequence[Any], inputs: dict[Any, Any]) -> dict[Any, An
             known[variable] = copy.deepcopy(variable.container.storage[0])
         elif hasattr(variable, "data"):
             known[variable] = variable.data
-    # Ops that hold a graph compile it in the default mode.
-    without_compiler = pytensor.config.change_flags(mode="FAST_COMPILE", cxx="")
-    with without_compiler, np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with quietly_in_numpy():
         for node in io_toposort(list(inputs), outputs):
             if all(given in known for given in node.inputs):
                 known |= node_outputs(node, [known[given] for given in node.inputs])

@@ -95,10 +95,6 @@ class Listing:
         _C_FUNCTION(self.address)(source.ctypes.data, target.ctypes.data, table.ctypes.data)
         return target
 
-    def __call__(self, source: Floats, target: Floats) -> None:
-        """Write the value at `source` into `target`."""
-        target[:] = self.run(self.table, source)
-
 
 def _fortran(routine: str) -> int:
     return int(get_cython_function_address(f"scipy.linalg.cython_{_LIBRARIES[routine]}", routine))

@@ -43,12 +43,17 @@ def is_elementwise(variable: Any) -> bool:
     return variable.owner is not None and type(variable.owner.op).__name__ == "Elemwise"
 
 
+def inner_graph(op: Any) -> Any:
+    """Return the graph that an `OpFromGraph` wraps, thawed if PyTensor froze it."""
+    return op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
+
+
 def inlined(output: Any) -> Any:
     """Return the graph with the ops that only wrap a graph, such as `einsum`, opened up."""
     while node := next(
         (n for n in io_toposort([], [output]) if isinstance(n.op, OpFromGraph)), None
     ):
-        inner = node.op.fgraph.unfreeze() if hasattr(node.op.fgraph, "unfreeze") else node.op.fgraph
+        inner = inner_graph(node.op)
         inputs = dict(zip(inner.inputs, node.inputs, strict=True))
         opened = clone_replace(list(inner.outputs), inputs, rebuild_strict=False)
         outputs = dict(zip(node.outputs, opened, strict=True))

@@ -1,17 +1,15 @@
 """Walk a graph: compute what the data alone decide, and trace what depends on the position."""
 
 import math
-import warnings
 from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
-import pytensor
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.traversal import io_toposort
 
 from pymc_chmc.model import graphs, reference
-from pymc_chmc.model.structure.graph import MOVES, is_elementwise, name_of
+from pymc_chmc.model.structure.graph import MOVES, inner_graph, is_elementwise, name_of
 from pymc_chmc.model.tracing import matrices, reductions
 from pymc_chmc.model.tracing.elementwise import combine, elementwise
 from pymc_chmc.model.tracing.moves import move
@@ -37,9 +35,7 @@ class Tracer:
     def trace(self, outputs: Sequence[Any], inputs: dict[Any, Any]) -> list[Any]:
         """Return what each output becomes."""
         known = dict(inputs)
-        interpreted = pytensor.config.change_flags(mode="FAST_COMPILE", cxx="")
-        with interpreted, np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with reference.quietly_in_numpy():
             for node in io_toposort(list(inputs), outputs):
                 values = [known[x] if x in known else self._leaf(x) for x in node.inputs]
                 failure = next((x for x in values if isinstance(x, Exception)), None)
@@ -92,8 +88,7 @@ class Tracer:
             operation = matrices.cholesky if name == "Cholesky" else matrices.solve_triangular
             return [operation(getattr(node.op, "core_op", node.op), *values)]
         if isinstance(node.op, OpFromGraph):
-            inner = node.op.fgraph
-            inner = inner.unfreeze() if hasattr(inner, "unfreeze") else inner
+            inner = inner_graph(node.op)
             return self.trace(inner.outputs, dict(zip(inner.inputs, values, strict=True)))
         raise UnsupportedError(str(node.op))
 
