@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_chmc.maps.bends import Bends
 from pymc_chmc.maps.conditional.gaussian import ConditionalGaussian
+from pymc_chmc.maps.conditional.linearised import LinearisedGaussian
 from pymc_chmc.maps.diagonal import Diagonal
 from pymc_chmc.maps.differences import Differences
 from pymc_chmc.maps.low_rank import LowRank
@@ -64,7 +65,14 @@ def conditional_gaussian(rng):
     return Surrogate(structure, 1e9).expand(np.zeros(SIZE), None)
 
 
+def linearised_gaussian(rng):
+    gaussian = conditional_gaussian(rng)
+    linearised = LinearisedGaussian.of(gaussian, rng.normal(0, 0.1, SIZE), np.full(2, 0.1))
+    return linearised._replace(factors=linearised.factors * [[1], [0.2], [0.2]])
+
+
 MAKERS = {
+    LinearisedGaussian: linearised_gaussian,
     Polar: polar,
     Differences: differences,
     ConditionalGaussian: conditional_gaussian,

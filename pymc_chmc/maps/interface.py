@@ -39,6 +39,21 @@ class Map(Protocol):
         """Return what `sample_stats` says about it."""
 
 
+def inverse_by(
+    undo: routines.Routine, member: Map, positions: Floats, gradients: Floats
+) -> Preimage:
+    """Undo a map by a routine that returns the log-Jacobian and prepares for the pull-back."""
+    _, pull_back, scratch = member.routines()
+    points, forces = (np.array(rows, float, order="C", ndmin=2) for rows in (positions, gradients))
+    move, pull = (routines.Bound(r, member, scratch, points.shape[1]) for r in (undo, pull_back))
+    log_jacobians = np.empty(len(points))
+    for row in range(len(points)):
+        log_jacobians[row] = move(points[row])
+        pull(forces[row])
+    rows = 0 if positions.ndim == 1 else slice(None)
+    return points[rows], forces[rows], log_jacobians[rows]
+
+
 class Composition:
     """Maps applied in turn, from whitened to model coordinates."""
 

@@ -5,6 +5,7 @@ C-contiguous arrays, or nested tuples of them. Each is compiled when it is first
 on disk by itself.
 """
 
+import ctypes
 import itertools
 import threading
 import types
@@ -23,6 +24,7 @@ from pymc_chmc.native.jit import Floats, c_function
 
 Routine = Callable[[Any, Any, Floats], float]
 _SIGNATURE = numba.float64(numba.types.CPointer(numba.int64))
+_C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p)
 _VECTOR = numba.float64[::1]
 _compiled: dict[Routine, Any] = {}
 _compiling = threading.Lock()
@@ -53,6 +55,20 @@ def address(routine: Routine, parameters: Any, scratch: Any) -> int:
             function.__qualname__ = f"{routine.__module__}.{routine.__name__}".replace(".", "_")
             _compiled.setdefault(routine, c_function(_SIGNATURE, function))
     return int(_compiled[routine].address)
+
+
+class Bound:
+    """A routine with its parameters and scratch, for Python to call on vectors of one size."""
+
+    def __init__(self, routine: Routine, parameters: Any, scratch: Any, size: int) -> None:
+        self._held, self._table = (parameters, scratch), table(parameters, scratch, size)
+        self._function = _C_FUNCTION(address(routine, parameters, scratch))
+        self._table_address = self._table.ctypes.data
+
+    def __call__(self, vector: Floats) -> float:
+        """Run the routine on a contiguous vector."""
+        self._table[0] = vector.ctypes.data
+        return float(self._function(self._table_address))
 
 
 def _entry_point(table: Any) -> Any:

@@ -1,6 +1,7 @@
 """Keep the map that follows the scales, unless the chain's own draws speak against it."""
 
 from pymc_chmc.warmup.difficulty import predicted_cost
+from pymc_chmc.warmup.linearising import linearised_if_cheaper
 from pymc_chmc.warmup.tuning import Brief, Evidence, Fit, FitInner
 
 _FEWEST_DRAWS, _AMPLE_DRAWS = 60, 250  # for a first verdict, and for one that may be close
@@ -16,6 +17,14 @@ class ScaleTuner:
 
     def fit(self, evidence: Evidence, fit_inner: FitInner) -> Fit:
         """Return the proposed maps, if they still pay, around the inner ones."""
+        fit = self._judge(evidence, fit_inner)
+        if self._proposal is None or not evidence.settled:
+            return fit
+        if len(evidence.positions) < _FEWEST_DRAWS:
+            return fit
+        return linearised_if_cheaper(self._proposal, fit, evidence, fit_inner)
+
+    def _judge(self, evidence: Evidence, fit_inner: FitInner) -> Fit:
         if (proposal := self._proposal) is None:
             return fit_inner(evidence)
         mapped = fit_inner(evidence.before(proposal.maps)).then(*proposal.maps.maps)

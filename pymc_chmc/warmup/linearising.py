@@ -1,0 +1,32 @@
+"""Swap the map that follows the scales for its first order, where the draws show that it pays."""
+
+from pymc_chmc.maps.conditional.gaussian import ConditionalGaussian
+from pymc_chmc.maps.conditional.linearised import LinearisedGaussian
+from pymc_chmc.maps.interface import Composition
+from pymc_chmc.warmup.difficulty import predicted_cost, step_cost
+from pymc_chmc.warmup.tuning import Evidence, Fit, FitInner, Proposal
+
+_WIDEST = 0.35  # a scale that is less well known has tails which warm-up has not seen
+_LEAST_GAIN = 1.4  # a smaller one does not repay a second fit, nor the risk in the tails
+
+
+def linearised_if_cheaper(
+    proposal: Proposal, fit: Fit, evidence: Evidence, fit_inner: FitInner
+) -> Fit:
+    """Return `fit`, which has the proposed maps, or a fit around their first order."""
+    maps, full = proposal.maps.maps, proposal.maps.find(ConditionalGaussian)
+    assert full is not None
+    saving = full.cost() - LinearisedGaussian.cost_for(full)
+    each = step_cost(fit.straight.step_cost + fit.linear.cost(), evidence.positions.shape[1])
+    if each < _LEAST_GAIN * (each - saving):
+        return fit
+    place = next(index for index, member in enumerate(maps) if member is full)
+    points = evidence.before(Composition(maps[place + 1 :])).positions
+    widths = points[:, full.scales].std(axis=0)
+    if not 0 < widths.min() <= widths.max() < _WIDEST:
+        return fit
+    linearised = LinearisedGaussian.of(full, points.mean(axis=0), widths)
+    swapped = Composition([*maps[:place], linearised, *maps[place + 1 :]])
+    other = fit_inner(evidence.before(swapped)).then(*swapped.maps)
+    costs = [predicted_cost(each, proposal.scales) for each in (fit, other)]
+    return other if costs[0] > _LEAST_GAIN * costs[1] else fit
