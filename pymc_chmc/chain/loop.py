@@ -12,7 +12,7 @@ from pymc_chmc.core.overrelaxation import overrelax
 from pymc_chmc.core.plan import JITTER, Plan
 from pymc_chmc.core.system import System
 from pymc_chmc.core.transition import Outcome, Path, transition
-from pymc_chmc.native.calls import Stream, uniform, use_private_copies
+from pymc_chmc.native.calls import Stream, uniform
 from pymc_chmc.native.jit import Floats, entry, inner
 from pymc_chmc.native.vectors import copy
 from pymc_chmc.warmup.path_length import exploring_factor
@@ -110,7 +110,6 @@ def _run(
     `unbilled` gradients were spent on the starting point, and count toward the first draw.
     Each record starts as a copy of `blank`.
     """
-    use_private_copies()
     model, kept, found = system.model[0], points[0], points[1]
     for row in range(len(stats)):
         stats[row] = blank[0]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from pymc_chmc.core.kinetic import drift, pair_velocity
 from pymc_chmc.core.system import System, evaluate
-from pymc_chmc.native.jit import Floats, inner
+from pymc_chmc.native.jit import Floats, inner, outlined
 
 # Rows of a phase-space state.
 WHITENED, MOMENTUM, FORCE = range(3)
@@ -41,7 +41,7 @@ def _sub_step(
     return x, y, u - _KICKS[4] * time * x, v - _KICKS[4] * time * y
 
 
-@inner
+@outlined
 def _oscillate(z: Floats, p: Floats, time: float, coupling: float) -> None:
     """Follow `K(p) + |z|²/2`. The sub-step count ignores the state, so this is reversible."""
     wanted = time * math.sqrt(coupling if coupling > 1.0 else 1.0) / SUB_STEP

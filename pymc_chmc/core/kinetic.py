@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from pymc_chmc.native import checks
 from pymc_chmc.native.calls import Stream, uniform
-from pymc_chmc.native.jit import Floats, entry, inner
+from pymc_chmc.native.jit import Floats, entry, inner, outlined
 
 
 @inner
@@ -38,7 +38,7 @@ def draw_pair(stream: Stream, coupling: float) -> tuple[float, float]:
                 return u, v
 
 
-@inner
+@outlined
 def kinetic_energy(momentum: Floats, coupling: float) -> float:
     """Return the energy of a vector of whitened momenta."""
     total = pair_energy(momentum[-1], 0.0, coupling) if momentum.size % 2 else 0.0
@@ -58,7 +58,7 @@ def drift(position: Floats, momentum: Floats, time: float, coupling: float) -> N
         position[-1] += time * momentum[-1]
 
 
-@inner
+@outlined
 def draw_momentum(momentum: Floats, stream: Stream, coupling: float) -> None:
     """Fill `momentum` with an exact draw from `exp(-energy)`."""
     for pair in range(momentum.size // 2):

@@ -6,13 +6,13 @@ ordered overrelaxation, with the momenta ordered by their energy.
 
 from pymc_chmc.core.kinetic import draw_momentum, kinetic_energy
 from pymc_chmc.native.calls import Stream
-from pymc_chmc.native.jit import Floats, inner
+from pymc_chmc.native.jit import Floats, inner, outlined
 from pymc_chmc.native.vectors import copy
 
 _FRESH = 5  # odd, so that the old momentum is never its own mirror
 
 
-@inner
+@outlined
 def _rank(pool: Floats, member: int, coupling: float) -> int:
     energy, below = kinetic_energy(pool[member // 3, member % 3], coupling), 0
     for other in range(_FRESH + 1):

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_chmc.native.calls import use_private_copies
 from pymc_chmc.native.evaluator import call
 from pymc_chmc.native.jit import Floats, entry, inner
 from pymc_chmc.native.routines import call_routine
@@ -57,7 +56,6 @@ def evaluate_rows(
     logps: Floats,
 ) -> None:
     """Fill a row of each array for each point. With no `logps`, the model is not called."""
-    use_private_copies()
     for row in range(len(points)):
         if logps.size:
             logps[row] = evaluate(system, points[row], forces[row])

@@ -13,7 +13,7 @@ from pymc_chmc.core.integrators import MOMENTUM, advance
 from pymc_chmc.core.kinetic import kinetic_energy
 from pymc_chmc.core.system import System
 from pymc_chmc.native.calls import Stream, uniform
-from pymc_chmc.native.jit import Floats, inner
+from pymc_chmc.native.jit import Floats, inner, outlined
 from pymc_chmc.native.vectors import copy
 
 # How a search for a step ends: the energy stayed low; it rose at every step size; the density
@@ -55,14 +55,14 @@ class Outcome(NamedTuple):
     retries: int
 
 
-@inner
+@outlined
 def copy_state(source: Floats, target: Floats) -> None:
     """Copy a phase-space state."""
     for row in range(len(source)):
         copy(source[row], target[row])
 
 
-@inner
+@outlined
 def _negate(momentum: Floats) -> None:
     for i in range(momentum.size):
         momentum[i] = -momentum[i]
@@ -82,7 +82,7 @@ def _retry_steps(path: Path, step: float) -> int:
     return int(wanted) if 3 * wanted < path.max_gradients else path.max_gradients // 3
 
 
-@inner
+@outlined
 def _search(
     system: System,
     path: Path,

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_chmc.native.disk_cache import own_entries
+from pymc_chmc.native.pipelines import Outlined, Part, Whole
 
 Floats: TypeAlias = NDArray[np.float64]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -35,7 +36,14 @@ SOURCE_DIGEST = _source_digest()
 
 def inner(function: Function) -> Function:
     """Compile a function that only other compiled functions call."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    decorator = numba.njit(no_cpython_wrapper=True, pipeline_class=Part, **_OPTIONS)
+    return cast(Function, decorator(function))
+
+
+def outlined(function: Function) -> Function:
+    """Like `inner`, for a loop with many callers, each copy of which would be optimised anew."""
+    decorator = numba.njit(no_cpython_wrapper=True, pipeline_class=Outlined, **_OPTIONS)
+    return cast(Function, decorator(function))
 
 
 def entry(function: Function) -> Function:
@@ -50,6 +58,7 @@ def c_function(signature: Any, function: Callable[..., Any], **changes: Any) -> 
 
 
 def _cached(decorator: Any, function: Callable[..., Any], **options: Any) -> Any:
+    options["pipeline_class"] = Whole
     try:
         # Numba checks only the function's own file, and would miss a change in what it calls.
         with own_entries(SOURCE_DIGEST):

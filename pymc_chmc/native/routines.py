@@ -19,7 +19,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
-from pymc_chmc.native.calls import call_address, use_private_copies
+from pymc_chmc.native.calls import call_address
 from pymc_chmc.native.jit import Floats, c_function
 
 Routine = Callable[[Any, Any, Floats], float]
@@ -72,7 +72,6 @@ class Bound:
 
 
 def _entry_point(table: Any) -> Any:
-    use_private_copies()
     vector, parameters, scratch = _read(table, _ARGUMENTS)
     return _ROUTINE(parameters, scratch, vector)
 

@@ -2,17 +2,17 @@
 
 import math
 
-from pymc_chmc.native.jit import Floats, inner
+from pymc_chmc.native.jit import Floats, outlined
 
 
-@inner
+@outlined
 def copy(source: Floats, target: Floats) -> None:
     """Fill `target` from the start of `source`; slice assignment is far slower to compile."""
     for i in range(target.size):
         target[i] = source[i]
 
 
-@inner
+@outlined
 def is_finite(vector: Floats) -> bool:
     """Say whether the sum is finite, which one vectorised pass can tell."""
     total = 0.0
@@ -21,7 +21,7 @@ def is_finite(vector: Floats) -> bool:
     return math.isfinite(total)
 
 
-@inner
+@outlined
 def fill(vector: Floats, value: float) -> None:
     """Set every element."""
     for i in range(vector.size):

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_chmc.core.integrators import SUB_STEP
 from pymc_chmc.core.plan import Plan
 from pymc_chmc.maps.interface import Composition
+from pymc_chmc.warmup.difficulty import step_cost
 from pymc_chmc.warmup.tuning import Brief
 
 _FEWEST_DRAWS = 6  # of each integrator, for a comparison
@@ -40,7 +41,7 @@ class IntegratorTuner:
     def update(self, stats: Any, window: int, maps: Composition) -> None:
         """Score the last `window` draws, which were made under these maps."""
         if self._choosing:
-            cost = self._brief.gradient_cost + maps.cost()
+            cost = step_cost(self._brief.gradient_cost + maps.cost(), self._brief.size)
             advantage = split_advantage(stats[-window - 1 :], self._brief.size, cost)
             if advantage is not None:
                 self._log_advantage = math.log(advantage)
@@ -53,7 +54,7 @@ class IntegratorTuner:
             step_tuners[1] = leapfrog
 
 
-def split_advantage(stats: Any, size: int, gradient_cost: float) -> float | None:
+def split_advantage(stats: Any, size: int, each_step: float) -> float | None:
     """Return the split integrator's efficiency over leapfrog's, or None on too little evidence.
 
     The distance moved is taken as the path's length times its acceptance.
@@ -64,7 +65,7 @@ def split_advantage(stats: Any, size: int, gradient_cost: float) -> float | None
         return None
     sub_steps = split * stats["path_length"] / SUB_STEP
     sub_steps = np.maximum(sub_steps, split * stats["n_steps"])
-    cost = stats["n_steps"] * gradient_cost + sub_steps * size * _SUB_STEP_COST
+    cost = stats["n_steps"] * each_step + sub_steps * size * _SUB_STEP_COST
     moved = stats["acceptance_rate"] * stats["path_length"] * 0.5 ** stats["retries"]
     in_tail = start_logp <= np.sort(start_logp)[int(_TAIL_SHARE * len(start_logp))]
 

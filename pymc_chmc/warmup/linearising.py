@@ -8,6 +8,7 @@ from pymc_chmc.warmup.tuning import Evidence, Fit, FitInner, Proposal
 
 _WIDEST = 0.35  # a scale that is less well known has tails which warm-up has not seen
 _LEAST_GAIN = 1.4  # a smaller one does not repay a second fit, nor the risk in the tails
+_LEAST_SAVING = 20_000.0  # multiply-adds a step; a run saves under a second with fewer
 
 
 def linearised_if_cheaper(
@@ -18,7 +19,7 @@ def linearised_if_cheaper(
     assert full is not None
     saving = full.cost() - LinearisedGaussian.cost_for(full)
     each = step_cost(fit.straight.step_cost + fit.linear.cost(), evidence.positions.shape[1])
-    if each < _LEAST_GAIN * (each - saving):
+    if saving < _LEAST_SAVING or each < _LEAST_GAIN * (each - saving):
         return fit
     place = next(index for index, member in enumerate(maps) if member is full)
     points = evidence.before(Composition(maps[place + 1 :])).positions

@@ -6,10 +6,10 @@ the last `k` axes alone, so the other axes span what the constraints leave free.
 
 import math
 
-from pymc_chmc.native.jit import Floats, inner
+from pymc_chmc.native.jit import Floats, inner, outlined
 
 
-@inner
+@outlined
 def _dot(a: Floats, b: Floats, size: int) -> float:
     total = 0.0
     for i in range(size):
@@ -17,7 +17,7 @@ def _dot(a: Floats, b: Floats, size: int) -> float:
     return total
 
 
-@inner
+@outlined
 def reflect(mirror: Floats, vector: Floats) -> None:
     """Reflect in place, in the plane that is normal to `mirror`."""
     along = 2.0 * _dot(mirror, vector, vector.size) / _dot(mirror, mirror, vector.size)
