@@ -1,33 +1,35 @@
-"""`sample`: whole chains in the kernel, without `pm.sample`'s cost for each draw."""
+"""`sample`: `pm.sample`, with whole chains in the kernel wherever the call allows it."""
 
-import dataclasses
+import functools
 import inspect
-import time
+import logging
+import os
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from contextlib import nullcontext
 from typing import Any
 
-import numpy as np
-
-from pymc_chmc.chain.driver import Driver
+from pymc_chmc.chain.loading import compiling_ahead
 from pymc_chmc.chain.options import Options
-from pymc_chmc.chain.state import Chain
-from pymc_chmc.model import compat
-from pymc_chmc.model.density import Density, continuous_variables, model_in_use
-from pymc_chmc.model.outputs import Outputs, recorded_variables
-from pymc_chmc.native import blas, checks
+from pymc_chmc.model import compat, from_bambi
+from pymc_chmc.model.density import continuous_variables, model_in_use
+from pymc_chmc.model.gradient import NoGradientError
+from pymc_chmc.native import checks
 from pymc_chmc.report import alerts
-from pymc_chmc.report.progress import Bars
-from pymc_chmc.running.pool import Pool
-from pymc_chmc.running.result import build_result
-from pymc_chmc.running.segment import Job, SeededChain
+from pymc_chmc.report.progress import ChainBars
+from pymc_chmc.running import arguments, through_pymc
+from pymc_chmc.running.folder import Folder
+from pymc_chmc.running.request import Request
+from pymc_chmc.running.run import Run
+from pymc_chmc.step import ChaoticHMC
 
-_IDATA_KWARGS = (
-    "coords", "dims", "include_transformed", "log_likelihood", "log_prior", "save_warmup",
-)  # fmt: skip
-_MODEL_OPTIONS = ("vars", "compile_kwargs", "rewrite")
-_REPLACED = {"rng": "random_seed", "initial_point": "initvals"}
+_log = logging.getLogger("pymc.chmc")
+_KERNEL_ONLY = ("executor", "target_ess", "resume", "store", "warm_start")
+_HANDED_OVER = (
+    *("random_seed", "progressbar", "progressbar_theme", "quiet", "var_names", "trace", "callback"),
+    *("discard_tuned_samples", "compute_convergence_checks", "keep_warning_stat", "mp_ctx"),
+    *("return_inferencedata", "idata_kwargs", "blas_cores"),
+)
 
 
 def sample(
@@ -37,107 +39,191 @@ def sample(
     chains: int | None = None,
     cores: int | None = None,
     random_seed: Any = None,
-    model: Any = None,
-    initvals: Any = None,
     progressbar: bool | str = True,
+    progressbar_theme: Any = None,
+    quiet: bool = False,
+    step: Any = None,
     var_names: Sequence[str] | None = None,
+    nuts_sampler: str | None = None,
+    initvals: Any = None,
+    init: str = "auto",
+    jitter_max_retries: int = 10,
+    n_init: int = 200_000,
+    trace: Any = None,
     discard_tuned_samples: bool = True,
     compute_convergence_checks: bool = True,
+    keep_warning_stat: bool = False,
+    return_inferencedata: bool = True,
     idata_kwargs: dict[str, Any] | None = None,
+    nuts_sampler_kwargs: dict[str, Any] | None = None,
+    callback: Any = None,
+    mp_ctx: Any = None,
+    blas_cores: int | str | None = "auto",
+    model: Any = None,
+    backend: str | None = None,
+    compile_kwargs: dict[str, Any] | None = None,
     executor: Executor | None = None,
+    thin: int | None = None,
+    target_ess: float | None = None,
+    resume: Any = None,
+    store: str | os.PathLike[str] | None = None,
+    warm_start: Any = None,
     **step_options: Any,
 ) -> Any:
-    """Return what `pm.sample(step=ChaoticHMC(**step_options))` would, but sooner.
+    """Sample a PyMC or Bambi model as `pm.sample` does, with `ChaoticHMC` in place of NUTS.
 
-    Arguments and defaults follow `pm.sample`. Chains run on `cores` threads, or on `executor`,
-    which may be any `concurrent.futures.Executor`. Every free variable must be continuous.
+    It takes `pm.sample`'s arguments, `ChaoticHMC`'s options, and these:
+
+    Parameters
+    ----------
+    executor
+        A `concurrent.futures.Executor` to run the chains on, in place of `cores` threads.
+    thin
+        Keep every nth draw. `draws` counts those that are kept.
+    target_ess
+        Go on past `draws`, to at most 50 times as many, until every free variable's bulk and tail
+        ESS reach this and its r-hat is below 1.01.
+    resume
+        An earlier result. `draws` more are made, with no warm-up, and all are returned.
+    store
+        A folder to which draws are written as they come. After a crash, the same call goes on.
+    warm_start
+        An earlier result, perhaps of other data, from whose tuning a short warm-up starts.
     """
-    draws = checks.integer("draws", draws, 0)
-    tune = 1000 if tune is None else checks.integer("tune", tune, 0)
-    if not draws + tune:
-        raise ValueError("draws and tune are both 0. Ask for at least one draw.")
-    cores = compat.default_cores() if cores is None else checks.integer("cores", cores, 1)
-    chains = max(2, cores) if chains is None else checks.integer("chains", chains, 1)
-    visible = isinstance(progressbar, str) or checks.flag("progressbar", progressbar)
-    keep_warm_up = not checks.flag("discard_tuned_samples", discard_tuned_samples)
-    check = checks.flag("compute_convergence_checks", compute_convergence_checks)
-    if not isinstance(executor, Executor | None):
-        raise TypeError(
-            f"executor must be a concurrent.futures.Executor, got {type(executor).__name__}. "
-            "For Dask, pass client.get_executor()."
-        )
-    idata_kwargs = checks.mapping("idata_kwargs", idata_kwargs)
-    checks.no_unknown("idata_kwargs", set(idata_kwargs) - set(_IDATA_KWARGS), _IDATA_KWARGS)
-    rngs = compat.get_random_generator(checks.generator("random_seed", random_seed)).spawn(chains)
+    given = dict(locals())
+    del given["step_options"]
+    if from_bambi.is_bambi(model):
+        return _sample_bambi(given | step_options)
     model = model_in_use(model)
-    variables = _all_variables(model, step_options.pop("vars", None))
-    compile_kwargs = checks.mapping("compile_kwargs", step_options.pop("compile_kwargs", None))
-    rewrite = checks.flag("rewrite", step_options.pop("rewrite", True))
-    _refuse_unknown(step_options)
-    options = Options(**step_options)
-    converter = compat.converter(model, {"save_warmup": keep_warm_up, **idata_kwargs})
-    recorded = recorded_variables(model, var_names, converter.include_transformed)
+    draws = checks.integer("draws", draws, 0 if target_ess is None else 1)
+    tune, chains, cores, thin = (
+        None if given[name] is None else checks.integer(name, given[name], least)
+        for name, least in (("tune", 0), ("chains", 1), ("cores", 1), ("thin", 1))
+    )
+    _check(given)
+    rng = checks.generator("random_seed", random_seed)
+    initvals = step_options.pop("start", None) if initvals is None else initvals
+    arguments.check_initvals(model, initvals)
+    compile_kwargs = arguments.compile_options(backend, compile_kwargs)
+    for_others = arguments.other_steps_options(step_options)
+    step_options["nuts_sampler_kwargs"] = nuts_sampler_kwargs
+    options = arguments.step_options(step_options, init, list(given))
+    if type(step) is ChaoticHMC and step.vars == model.value_vars and not options:
+        step, (options, compile_kwargs) = None, step._arguments()
 
-    starts = _starts(model, initvals, rngs)
-    size = sum(np.size(starts[0][variable.name]) for variable in variables)
-    fixed_metric = options.fixed_metric(size)
-    density = Density(model, variables, starts[0], compile_kwargs, rewrite)
-    outputs = Outputs(model, variables, recorded, starts[0], compile_kwargs)
-    first_kept = 0 if keep_warm_up and converter.save_warmup else tune
-    pool = Pool(Job(density, outputs, tune, tune + draws, first_kept), chains, executor)
-    seeded_chains = [
-        SeededChain(Chain(options, size, fixed_metric), rng, density.layout.flatten(start))
-        for rng, start in zip(rngs, starts, strict=True)
-    ]
-    if executor is None:
-        Driver(seeded_chains[0].chain, density, rngs[0]).load()
+    with alerts.silenced() if quiet else nullcontext():
+        reason = _why_pymc_must_sample(model, given | {"step": step}, options, for_others)
+        if reason is None:
+            request = Request(
+                model=model,
+                draws=draws,
+                tune=tune,
+                chains=chains,
+                cores=cores or compat.default_cores(),
+                thin=thin,
+                random_seed=None if random_seed is None else rng,
+                initvals=initvals,
+                var_names=var_names,
+                keep_warm_up=not discard_tuned_samples,
+                idata_kwargs=arguments.idata_options(idata_kwargs),
+                options={n: v for n, v in options.items() if n not in ("vars", "rewrite")},
+                compile_kwargs=compile_kwargs,
+                rewrite=checks.flag("rewrite", options.get("rewrite", True)),
+                executor=executor,
+                target_ess=None if target_ess is None else float(target_ess),
+                resume=resume,
+                warm_start=warm_start,
+            )
+            try:
+                return _sample_in_kernel(request, given)
+            except NoGradientError:
+                reason = "an Op in the model has no gradient"
+        for name in (name for name in _KERNEL_ONLY if given[name] is not None):
+            raise ValueError(
+                f"{name} needs a run that the kernel makes alone, but {reason}. Leave {name} out, "
+                "or that. Discrete variables can often be summed out, as pm.Mixture does."
+            )
+        _log.info("Sampling in pm.sample's loop, which is slower, since %s.", reason)
+        passed = {name: given[name] for name in _HANDED_OVER} | for_others
+        passed |= {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
+        passed |= {"initvals": initvals, "compile_kwargs": compile_kwargs}
+        return through_pymc.sample(model, step, ChaoticHMC, options, thin or 1, passed)
 
-    labels = [f"Chain {index}" for index in range(chains)]
-    with (
-        blas.one_thread if executor is None else nullcontext(),
-        Bars(labels, tune + draws, visible) as bars,
-    ):
-        began = time.perf_counter()
-        for seeded in seeded_chains if tune and options.follows_scales else ():
-            density.proposal(seeded.start)  # here, so that no worker repeats it
-        pool.run(seeded_chains, cores, lambda: bars.show_chains(pool.stats, pool.lengths, tune))
-        seconds = time.perf_counter() - began
-    follows = density.scale_maps.stat_names * options.follows_scales
-    idata = build_result(pool, converter, seconds, follows)
-    alerts.log_capped_chains(idata, options.max_steps)
-    if check:
-        alerts.check_convergence(idata, model)
+
+def _check(given: dict[str, Any]) -> None:
+    if given["draws"] == 0 and given["tune"] == 0:
+        raise ValueError("draws and tune are both 0. Ask for at least one draw.")
+    for name in ("quiet", "discard_tuned_samples", "compute_convergence_checks"):
+        checks.flag(name, given[name])
+    for name in ("keep_warning_stat", "return_inferencedata"):
+        checks.flag(name, given[name])
+    if not isinstance(given["progressbar"], str):
+        checks.flag("progressbar", given["progressbar"])
+    arguments.check_idle(*map(given.get, inspect.signature(arguments.check_idle).parameters))
+    if given["callback"] is not None and not callable(given["callback"]):
+        raise TypeError(
+            f"callback must be a function of trace and draw, got {given['callback']!r}."
+        )
+    if not isinstance(given["executor"], Executor | None):
+        raise TypeError(
+            "executor must be a concurrent.futures.Executor, got "
+            f"{type(given['executor']).__name__}. For Dask, pass client.get_executor()."
+        )
+    if given["target_ess"] is not None:
+        checks.real("target_ess", given["target_ess"], 0)
+    if given["resume"] is not None and given["warm_start"] is not None:
+        raise ValueError(
+            "Give resume for more draws of the same posterior, or warm_start; not both."
+        )
+
+
+def _why_pymc_must_sample(
+    model: Any, given: dict[str, Any], options: dict[str, Any], for_others: dict[str, Any]
+) -> str | None:
+    if not model.free_RVs:
+        continuous_variables(model)  # which raises
+    if names := through_pymc.needs_other_steps(model):
+        return f"PyMC has other steps for {', '.join(names)}"
+    for name in ("step", "callback", "trace"):
+        if given[name] is not None:
+            return f"{name} was given"
+    if given["keep_warning_stat"] or not given["return_inferencedata"]:
+        return (
+            "keep_warning_stat is on"
+            if given["keep_warning_stat"]
+            else "return_inferencedata is off"
+        )
+    if len(continuous_variables(model, options.get("vars"))) < len(model.value_vars):
+        return "vars leaves variables to other steps"
+    for name in for_others:
+        raise TypeError(f"{name} has options for a step that this model does not need. Remove it.")
+    return None
+
+
+def _sample_in_kernel(request: Request, given: dict[str, Any]) -> Any:
+    style = False if given["quiet"] else given["progressbar"]
+    folder = None if given["store"] is None else Folder(given["store"])
+    with folder or nullcontext(), nullcontext() if request.executor else compiling_ahead():
+        run = Run(request, folder)
+        with ChainBars(run.draws, style, given["progressbar_theme"]) as bars:
+            run.sample(bars.show)
+        idata = run.result()
+    alerts.log_capped_chains(idata, request.options.get("max_steps", Options.max_steps))
+    if given["compute_convergence_checks"] and not given["quiet"]:
+        alerts.check_convergence(idata, request.model, in_blocks=folder is not None)
     return idata
 
 
-def _all_variables(model: Any, requested: Any) -> list[Any]:
-    elsewhere = "Use pm.sample(step=ChaoticHMC()), which gives the rest steps of their own."
-    if model.discrete_value_vars:
-        names = ", ".join(variable.name for variable in model.discrete_value_vars)
-        raise ValueError(
-            f"pymc_chmc.sample cannot sample the discrete variables {names}. {elsewhere}"
-        )
-    variables = continuous_variables(model, requested)
-    if len(variables) < len(model.value_vars):
-        raise ValueError(f"pymc_chmc.sample needs every free variable in vars. {elsewhere}")
-    return variables
-
-
-def _refuse_unknown(step_options: dict[str, Any]) -> None:
-    for name in _REPLACED.keys() & step_options:
-        raise TypeError(f"sample has no argument {name!r}. Pass {_REPLACED[name]} instead.")
-    fields = [field.name for field in dataclasses.fields(Options)]
-    known = [*list(inspect.signature(sample).parameters)[:-1], *fields, *_MODEL_OPTIONS]
-    checks.no_unknown("sample", (name for name in step_options if name not in fields), known)
-
-
-def _starts(model: Any, initvals: Any, rngs: list[np.random.Generator]) -> list[dict[str, Any]]:
-    """Return each chain's start, using the generators exactly as `pm.sample` does."""
-    each = initvals if isinstance(initvals, list | tuple) else [initvals]
-    for name in (name for values in each for name in checks.mapping("initvals", values)):
-        if isinstance(name, str) and name not in model and name not in model.initial_point(0):
-            raise ValueError(f"initvals names {name!r}, which is not a variable of the model.")
-    functions = compat.make_initial_point_fns_per_chain(
-        model=model, overrides=initvals, jitter_rvs=set(), chains=len(rngs)
-    )
-    return [function(rng.integers(2**30)) for function, rng in zip(functions, rngs, strict=True)]
+def _sample_bambi(given: dict[str, Any]) -> Any:
+    for name in ("resume", "var_names", "trace"):
+        if given[name] is not None:
+            raise ValueError(
+                f"{name} cannot be used with a Bambi model, whose fit chooses and rewrites the "
+                "variables. Leave it out; target_ess, store and warm_start work."
+            )
+    if not given["return_inferencedata"]:
+        raise ValueError("Bambi needs return_inferencedata=True. Leave it out.")
+    model = given.pop("model")
+    options = {name: given.pop(name) for name in from_bambi.FIT_OPTIONS if name in given}
+    sampler = functools.partial(sample, **given, model=from_bambi.pymc_model(model))
+    return from_bambi.fit(model, lambda var_names: sampler(var_names=var_names), options)

@@ -12,6 +12,7 @@ from pymc.stats.convergence import SamplerWarning
 from pymc.step_methods.compound import Competence, StepMethodState
 from pymc.vartypes import continuous_types
 
+from pymc_chmc.chain import loading
 from pymc_chmc.chain.driver import Driver
 from pymc_chmc.chain.options import DEFAULT_TARGET_ACCEPT, Options
 from pymc_chmc.chain.state import Chain
@@ -93,7 +94,7 @@ class ChaoticHMC(StepColumns, SharesStats, compat.ChainAwareHMC):
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         """Check what PyMC's own `__new__` would otherwise stumble over."""
-        model = model_in_use(kwargs.get("model"))
+        model = kwargs["model"] = model_in_use(kwargs.get("model"))
         if not args and kwargs.get("vars") is None:
             kwargs["vars"] = continuous_variables(model)
         return super().__new__(cls, *args, **kwargs)
@@ -149,7 +150,8 @@ class ChaoticHMC(StepColumns, SharesStats, compat.ChainAwareHMC):
         self._compile_kwargs = checks.mapping("compile_kwargs", compile_kwargs)
         self._rewrite = checks.flag("rewrite", rewrite)
         self._driver: Driver | None = None
-        self._compile(self._example_point(initial_point))
+        with loading.compiling_ahead():
+            self._compile(self._example_point(initial_point))
         self._follows = self._density.scale_maps.stat_names * self._options.follows_scales
         self.declare(dict.fromkeys(self._follows, bool))
         self.reset()
@@ -174,16 +176,21 @@ class ChaoticHMC(StepColumns, SharesStats, compat.ChainAwareHMC):
         self._program = self._density.program
         self._stats = np.zeros(1, STATS)
         # Load the kernel and fit the model's map now, so that forked workers inherit them.
-        Driver(self._new_chain(), self._density, self.rng).load()
-        blas.libraries()
         if self._options.follows_scales:
             self._density.proposal(self._density.layout.flatten(point))
+        loading.load_small_parts()
+        loading.load_kernel()
+        blas.libraries()
 
     def _new_chain(self) -> Chain:
         density = self._density
         return Chain(
             self._options, density.size, self._fixed_metric, shares_model=bool(density.others)
         )
+
+    def _arguments(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Return the options and the `compile_kwargs` with which `sample` makes the same draws."""
+        return vars(self._options) | {"rewrite": self._rewrite}, self._compile_kwargs
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_driver": None}  # it holds this process's addresses

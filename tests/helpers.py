@@ -6,6 +6,7 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from scipy import stats
@@ -15,6 +16,7 @@ from pymc_chmc.chain.driver import Driver
 from pymc_chmc.chain.options import Options
 from pymc_chmc.chain.state import Chain
 from pymc_chmc.core.stats import STATS
+from pymc_chmc.model import compat
 from pymc_chmc.model.density import Density
 
 MAX_Z = 4.5
@@ -41,6 +43,15 @@ def assert_quantiles(draws, quantile, probabilities=PROBABILITIES, min_ess=100):
 
 def assert_normal(draws, mean=0.0, sd=1.0):
     assert_quantiles(draws, stats.norm(mean, sd).ppf, (0.05, 0.5, 0.95))
+
+
+def assert_same_draws(one, other):
+    """Check that two results have the same groups, with exactly the same values."""
+    assert sorted(compat.group_names(one)) == sorted(compat.group_names(other))
+    for name in compat.group_names(one):
+        ours, theirs = compat.group(one, name), compat.group(other, name)
+        xr.testing.assert_equal(ours, theirs)
+        assert dict(ours.dtypes) == dict(theirs.dtypes)
 
 
 def run_step(model, draws=500, tune=300, step=None, **options):
@@ -146,6 +157,17 @@ def funnel():
     with pm.Model() as model:
         log_variance = pm.Normal("log_variance", 0, 3)
         pm.Normal("x", 0, pt.exp(log_variance / 2), shape=9)
+    return model
+
+
+def schools(shift=0.0, groups=30):
+    """A centred hierarchy with labels, `pm.Data` and Deterministics. Its scale is followed."""
+    effects = np.cos(np.arange(groups) ** 2) + shift
+    with pm.Model(coords={"school": [f"s{i}" for i in range(groups)]}) as model:
+        mean, spread = pm.Normal("mean", 0, 5), pm.HalfNormal("spread")
+        effect = pm.Normal("effect", mean, spread, dims="school")
+        pm.Deterministic("gap", effect[0] - mean)
+        pm.Normal("y", effect, 1, observed=pm.Data("seen", effects, dims="school"), dims="school")
     return model
 
 

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from pymc_chmc.chain import loop
+from pymc_chmc.chain import ahead, loop
 from pymc_chmc.chain.state import Chain
 from pymc_chmc.core.integrators import FORCE, MOMENTUM, WHITENED
 from pymc_chmc.core.stats import STATS
@@ -15,8 +15,10 @@ from pymc_chmc.native.calls import Stream
 from pymc_chmc.native.evaluator import Evaluator, VectorFunction
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.warmup.approach import JITTERS, approach
-from pymc_chmc.warmup.coordinates import load_maps
+from pymc_chmc.warmup.laplace.fit import through
+from pymc_chmc.warmup.refresh import Refresh, Tuning
 from pymc_chmc.warmup.schedule import WarmUp
+from pymc_chmc.warmup.step_size import loosen
 from pymc_chmc.warmup.tuning import Proposal
 
 
@@ -39,20 +41,18 @@ class Driver:
     Callers hold BLAS to one thread, so that the draws do not depend on the core count.
     """
 
-    def __init__(self, chain: Chain, target: Target, rng: np.random.Generator) -> None:
-        self.chain, self.target, self.rng = chain, target, rng
+    def __init__(
+        self, chain: Chain, target: Target, rng: np.random.Generator, thin: int = 1
+    ) -> None:
+        self.chain, self.target, self.rng, self._thin = chain, target, rng, thin
         self.evaluator = Evaluator(target)
         self.refit_turn: AbstractContextManager[Any] = nullcontext()
         self._stream = Stream.of(rng)
         self._no_rows = np.zeros((0, target.size))
         self._bind()
         arguments = self._arguments(self._no_rows, self._no_rows, np.zeros(0, STATS))
+        ahead.wait_for_kernel()
         self._run = loop.compiled_run(arguments)
-
-    def load(self) -> None:
-        """Compile the rest of the kernel, or read it from disk, ahead of its first use."""
-        self.evaluator.map(self._no_rows)
-        load_maps(self.evaluator)
 
     def start(self, position: Floats, *, warm_up: bool, tune: int | None) -> None:
         """Place a new chain. `tune` is warm-up's length, if known."""
@@ -70,6 +70,27 @@ class Driver:
             chain.warm_up = WarmUp(brief, chain.plan, tune)
             chain.plan = chain.warm_up.next_plan()
         self._use(chain.maps)
+
+    def inherit(self, earlier: Tuning | None, start: Floats, tune: int) -> bool:
+        """Place a new chain at an earlier one's whitened position, if that is possible."""
+        if earlier is None:
+            return False
+        chain = self.chain
+        proposal = self.target.proposal(start) if earlier.follows_scales else None
+        if earlier.follows_scales and proposal is None:
+            return False
+        maps = Composition([*earlier.inner_maps.maps, *(proposal.maps.maps if proposal else ())])
+        found = through(Binding(maps, self.evaluator), earlier.whitened[None])
+        if not (np.isfinite(found.logps[0]) and self._place(found.positions[0])):
+            return False
+        chain.plan, chain.tuners = earlier.plan, earlier.tuners.copy()
+        if tune:
+            brief = chain.options.brief(start.size, self.target.cost(), proposal)
+            chain.warm_up = Refresh(brief, earlier, tune)
+            chain.plan = chain.warm_up.next_plan()
+            loosen(chain.tuners, tune)
+        self._use(maps)
+        return True
 
     def move_to(self, position: Floats) -> None:
         """Go on from `position`, because it or the density was changed from outside."""
@@ -109,8 +130,9 @@ class Driver:
 
     def _arguments(self, positions: Floats, gradients: Floats, stats: Any) -> tuple[Any, ...]:
         chain = self.chain
+        plan = chain.plan if chain.warm_up or self._thin == 1 else chain.plan.thinned(self._thin)
         return (
-            *(self.binding.system, chain.plan, chain.tuners, self._stream, chain.states),
+            *(self.binding.system, plan, chain.tuners, self._stream, chain.states),
             *(chain.points, chain.draw, chain.unbilled, self._blank, positions, gradients, stats),
         )
 
@@ -158,7 +180,7 @@ class Driver:
         chain.maps = maps
         return proposal
 
-    def _go_back(self, warm_up: WarmUp) -> None:
+    def _go_back(self, warm_up: WarmUp | Refresh) -> None:
         """Undo a fruitless excursion, unless another step has since ruled out its start."""
         checkpoint, warm_up.way_back = warm_up.way_back, None
         if checkpoint is not None and self._place(checkpoint.position):

@@ -1,4 +1,4 @@
-"""A short chain without the map that follows the scales, whose draws show where to fit it."""
+"""Short chains that are run only for what they show."""
 
 import numpy as np
 
@@ -7,17 +7,34 @@ from pymc_chmc.chain.options import Options
 from pymc_chmc.chain.state import Chain
 from pymc_chmc.core.stats import STATS
 from pymc_chmc.native.jit import Floats
+from pymc_chmc.warmup.refresh import SHORT_TUNE, Refresh, Tuning
 
 _DRAWS = 200  # of a warm-up; they cost about a fortieth of a default run
 _KEPT = 100
 
 
 def pilot(target: Target, start: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """Return the last positions and gradients."""
+    """Return the last positions and gradients of a chain without the map that follows scales."""
     chain = Chain(Options(metric="static"), start.size, None)
     driver = Driver(chain, target, rng)
     driver.start(start, warm_up=True, tune=_DRAWS)
-    positions, stats = np.empty((_DRAWS, start.size)), np.zeros(_DRAWS, STATS)
-    while chain.draw < _DRAWS:
-        driver.advance(positions[chain.draw :], stats[chain.draw :])
-    return positions[-_KEPT:], driver.evaluator.map(positions[-_KEPT:])[:, :-1]
+    positions = _run(driver, _DRAWS)[-_KEPT:]
+    return positions, driver.evaluator.map(positions)[:, :-1]
+
+
+def still_suits(target: Target, start: Floats, options: Options, earlier: Tuning) -> bool:
+    """Say whether a short warm-up from the `earlier` tuning is enough for this density."""
+    chain = Chain(options, start.size, None)
+    driver = Driver(chain, target, np.random.default_rng(0))
+    if not driver.inherit(earlier, start, SHORT_TUNE):
+        return False
+    _run(driver, SHORT_TUNE)
+    assert isinstance(chain.warm_up, Refresh)
+    return chain.warm_up.suits(chain.maps, chain.tuners)
+
+
+def _run(driver: Driver, draws: int) -> Floats:
+    positions, stats = np.empty((draws, driver.target.size)), np.zeros(draws, STATS)
+    while (done := driver.chain.draw) < draws:
+        driver.advance(positions[done:], stats[done:])
+    return positions

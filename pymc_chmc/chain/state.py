@@ -7,6 +7,7 @@ from pymc_chmc.core.integrators import MOMENTUM
 from pymc_chmc.maps.diagonal import Diagonal
 from pymc_chmc.maps.interface import Composition
 from pymc_chmc.native.jit import Floats
+from pymc_chmc.warmup.refresh import Refresh
 from pymc_chmc.warmup.schedule import WarmUp
 from pymc_chmc.warmup.step_size import new_tuners
 
@@ -26,7 +27,7 @@ class Chain:
         self.maps = fixed_metric or Composition([Diagonal(np.zeros(size), np.ones(size))])
         self.plan = options.first_plan(size, reserved=int(shares_model))
         self.tuners = new_tuners(size)
-        self.warm_up: WarmUp | None = None
+        self.warm_up: WarmUp | Refresh | None = None
         self.states = np.zeros((3, 3, size))
         self.points = np.zeros((2, 2, size + 1))
         self.states[0, MOMENTUM] = np.nan  # not drawn yet

@@ -28,3 +28,7 @@ class Plan(NamedTuple):
     adapt: bool
     overrelax: bool = False  # redraw the momentum against its energy
     temperature: float = 1.0  # of the redrawn momentum; above 1 only early in warm-up
+
+    def thinned(self, thin: int) -> "Plan":
+        """Return the plan whose one draw makes the transitions of `thin` of this one's."""
+        return self._replace(repeats=self.repeats * thin, max_steps=self.max_steps * thin)

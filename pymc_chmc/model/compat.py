@@ -1,9 +1,11 @@
 """What differs between PyMC 5 and 6, and every private PyMC or PyTensor name that we use."""
 
+import base64
 import multiprocessing
 import warnings
 from typing import Any
 
+import numpy as np
 import pymc
 import pytensor
 import xarray
@@ -37,6 +39,14 @@ def is_numba(mode: Any) -> bool:
         raise ValueError(f"compile_kwargs has an unknown mode {mode!r}. Try 'NUMBA'.") from error
 
 
+def mode_of(backend: Any) -> Any:
+    """Return the PyTensor mode that PyMC 6's `backend` stands for."""
+    try:
+        return mode_without_numba() if backend == "c" else get_mode(backend.upper())
+    except Exception as error:
+        raise ValueError(f"backend must be 'numba', 'c' or 'jax', got {backend!r}.") from error
+
+
 def mode_without_numba() -> Any:
     """Return the fastest PyTensor mode that does not need Numba."""
     return Mode(linker="cvm" if pytensor.config.cxx else "vm", optimizer="fast_run")
@@ -66,6 +76,11 @@ class ChainAwareHMC(BaseHMC):
     def set_rng(self, rng: Any) -> None:
         """PyMC 5's announcement."""
         self.begin_chain(rng, None)
+
+
+def suits_nuts(variable: Any) -> bool:
+    """Say whether PyMC would give NUTS this random variable, if it had a gradient."""
+    return max(pymc.STEP_METHODS, key=lambda step: step._competence(variable, True)) is pymc.NUTS
 
 
 def default_cores() -> int:
@@ -98,7 +113,36 @@ def result(groups: dict[str, Any]) -> Any:
 
 def group(idata: Any, name: str) -> Any:
     """Return one group of a result as a dataset."""
-    return idata[name].to_dataset() if PYMC_6 else idata[name]
+    return idata[name].to_dataset() if isinstance(idata, xarray.DataTree) else idata[name]
+
+
+def group_names(idata: Any) -> list[str]:
+    """Name the groups of a result."""
+    return list(idata.children if hasattr(idata, "children") else idata.groups())
+
+
+def as_attribute(words: bytes) -> Any:
+    """Return bytes as an attribute of a result.
+
+    A DataTree shows a string in full in a notebook. An InferenceData cannot concatenate arrays.
+    """
+    return np.frombuffer(words, "<i8") if PYMC_6 else base64.b64encode(words).decode()
+
+
+def from_attribute(value: Any) -> bytes:
+    """Undo either version's `as_attribute`, also after a stay in a file."""
+    return base64.b64decode(value) if isinstance(value, str) else np.asarray(value, "<i8").tobytes()
+
+
+def data(model: Any) -> dict[str, Any]:
+    """Return the values of a model's observed variables and `pm.Data`, where they are plain."""
+    found = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    found |= {variable.name: variable for variable in model.data_vars}
+    values = {
+        name: v.container.storage[0] if hasattr(v, "container") else getattr(v, "data", None)
+        for name, v in found.items()
+    }
+    return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
 
 
 def converter(model: Any, idata_kwargs: dict[str, Any]) -> Any:

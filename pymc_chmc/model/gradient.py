@@ -18,14 +18,19 @@ from pymc_chmc.native.jit import Floats
 _log = logging.getLogger("pymc_chmc")
 
 
+class NoGradientError(ValueError):
+    """An Op in the model has no gradient."""
+
+
 def _gradients(logp: Any, variables: Sequence[Any]) -> list[Any]:
     try:
         return list(pytensor.grad(logp, list(variables), disconnected_inputs="ignore"))
     except (NotImplementedError, NullTypeGradError) as error:
         for variable in variables if len(variables) > 1 else ():
             _gradients(logp, [variable])
-        raise ValueError(
-            f"The log density has no gradient with respect to {', '.join(map(str, variables))}, "
+        names = ", ".join(map(str, variables))
+        raise NoGradientError(
+            f"The log density has no gradient with respect to {names}, "
             "because an Op on the way does not define one. Give that Op a gradient, or leave the "
             f"variable out of vars and sample it with pm.Slice. PyTensor said: {error!r}"
         ) from error

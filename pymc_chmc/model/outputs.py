@@ -1,5 +1,6 @@
 """From positions to the variables that a result holds: untransformed, and Deterministics."""
 
+import logging
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,9 +13,11 @@ from pytensor.graph.replace import clone_replace
 from pymc_chmc.model import reference
 from pymc_chmc.model.layout import Layout, Point, join
 from pymc_chmc.model.program import Program
+from pymc_chmc.model.vector_outputs import VectorOutputs
 from pymc_chmc.native.evaluator import Evaluator
 from pymc_chmc.native.jit import Floats
 
+_log = logging.getLogger("pymc_chmc")
 _TOO_WIDE = ("int64", "uint64", "complex64", "complex128")  # for one float64 to hold
 
 
@@ -47,26 +50,32 @@ class Outputs:
         recorded: Sequence[Any],
         point: Point,
         compile_kwargs: dict[str, Any],
+        rewrite: bool = True,
     ) -> None:
         inputs = Layout(variables, point)
-        self._program: Program | None = None
+        self._program: Program | VectorOutputs | None = None
         self._halved: dict[str, str] = {}
         if all(variable in variables for variable in recorded):
             self._layout = Layout(recorded, point)
             spans = {name: span for name, span, _, _ in inputs.entries}
             self._columns = np.r_[tuple(spans[variable.name] for variable in recorded)].astype(int)
             return
-        position, replacements = inputs.symbolic(variables)
         plain = [pt.as_tensor(v, allow_xtensor_conversion=True) for v in recorded]
+        example = inputs.flatten(point)
+        if rewrite and compile_kwargs.get("mode") is None:
+            try:
+                self._program = traced = VectorOutputs(variables, inputs, plain, example)
+                self._layout = _layout(recorded, plain, traced.shapes)
+                return
+            except (
+                Exception
+            ) as error:  # PyTensor's code is as right, and raises what is the model's
+                _log.info("PyTensor compiles the recorded variables, because of %r", error)
+        position, replacements = inputs.symbolic(variables)
         self._halved = {v.name: v.dtype for v in recorded if v.dtype in _TOO_WIDE}
         graphs = clone_replace(plain, replacements, rebuild_strict=False)
         graphs = [_halves(graph) if graph.dtype in _TOO_WIDE else graph for graph in graphs]
-        example = inputs.flatten(point)
-        shapes = _shapes(graphs, position, example)
-        named = [graph.type(v.name) for v, graph in zip(recorded, graphs, strict=True)]
-        self._layout = Layout(
-            named, {v.name: np.broadcast_to(0, s) for v, s in zip(named, shapes, strict=True)}
-        )
+        self._layout = _layout(recorded, graphs, _shapes(graphs, position, example))
         self._program = Program(model, position, join(graphs), self.size, example, compile_kwargs)
 
     @property
@@ -79,6 +88,11 @@ class Outputs:
         """Whether an evaluation may read or write state that the graph does not show."""
         return self._program is not None and self._program.runs_user_code
 
+    @property
+    def is_random(self) -> bool:
+        """Whether a recorded variable holds a random draw."""
+        return self._program is not None and self._program.is_random
+
     def __call__(self, positions: Floats) -> Floats:
         """Return the row of each position."""
         if self._program is None:
@@ -89,6 +103,13 @@ class Outputs:
         """Return each variable's values, exactly and in its own dtype."""
         values = self._layout.unflatten(rows)
         return values | {name: _whole(values[name], dtype) for name, dtype in self._halved.items()}
+
+
+def _layout(recorded: Sequence[Any], graphs: Sequence[Any], shapes: Sequence[Any]) -> Layout:
+    named = [graph.type(v.name) for v, graph in zip(recorded, graphs, strict=True)]
+    return Layout(
+        named, {v.name: np.broadcast_to(0, s) for v, s in zip(named, shapes, strict=True)}
+    )
 
 
 def _halves(graph: Any) -> Any:

@@ -29,13 +29,18 @@ def quietly_in_numpy() -> Iterator[None]:
         yield
 
 
+def near(example: Floats) -> Floats:
+    """Return a point at which to check compiled code."""
+    return example + np.random.default_rng(0).uniform(-_OFFSET, _OFFSET, example.size)
+
+
 def probe(source: Any, output: Any, example: Floats) -> tuple[Floats, Any]:
     """Return a point near `example` at which to check compiled code, and the output there."""
     if not has_foreign_op(output):  # a user's op may refuse any other point
-        near = example + np.random.default_rng(0).uniform(-_OFFSET, _OFFSET, example.size)
+        point = near(example)
         with contextlib.suppress(IndexError):  # it may follow a variable out of its support
-            if (expected := evaluate([output], {source: near})[0]) is not None:
-                return near, expected
+            if (expected := evaluate([output], {source: point})[0]) is not None:
+                return point, expected
     return example, evaluate([output], {source: example})[0]
 
 

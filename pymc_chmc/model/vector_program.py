@@ -50,6 +50,15 @@ def _differentiable(value: Any) -> Node | Exception:
     return UnsupportedError("digamma has no gradient here") if has_digamma else node
 
 
+def traced_inputs(variables: Sequence[Any], layout: Layout) -> tuple[Node, dict[Any, Any]]:
+    """Return the node of the position, and the part of it that stands for each variable."""
+    position = make("input", layout.size + 1)
+    return position, {
+        variable: Live(gather(position, np.r_[span]), shape) if np.prod(shape) else np.zeros(shape)
+        for variable, (_, span, shape, _) in zip(variables, layout.entries, strict=True)
+    }
+
+
 class VectorProgram:
     """Has the interface of `Program`. Shared data are built in, except those that are `unknown`.
 
@@ -66,13 +75,7 @@ class VectorProgram:
         compile_terms: Callable[[Any], Program],
     ) -> None:
         self.size, self.output_size = layout.size, layout.size + 1
-        position = make("input", self.output_size)
-        inputs = {
-            variable: Live(gather(position, np.r_[span]), shape)
-            if np.prod(shape)
-            else np.zeros(shape)
-            for variable, (_, span, shape, _) in zip(variables, layout.entries, strict=True)
-        }
+        position, inputs = traced_inputs(variables, layout)
         terms, signs = zip(*_terms(logp), strict=True)
 
         def trace(assumed: dict[Node, bool]) -> tuple[list[Any], list[Node]]:

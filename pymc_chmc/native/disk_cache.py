@@ -6,12 +6,15 @@ file numbers a function's entries, so two writers can leave it pointing at the w
 """
 
 import contextlib
+import functools
 import hashlib
 import itertools
+import logging
 import os
 import pickle
+import threading
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -23,9 +26,33 @@ from numba.core.compiler_lock import global_compiler_lock
 
 FOLDER = "pymc_chmc"
 _CHECKSUM_BYTES = 32
+_thread = threading.local()
 
 if isinstance(FunctionIdentity._unique_ids, itertools.count):  # as PyTensor does from 2.38.3 on
     FunctionIdentity._unique_ids = iter(lambda: uuid.uuid4().int, None)
+
+
+class _MissingError(BaseException):
+    """Passes through Numba's handlers."""
+
+
+def is_cached(load: Callable[[], None]) -> bool:
+    """Call `load`, but give up at the first function that it would have to compile."""
+    _thread.only_reads = True
+    try:
+        load()
+    except _MissingError:
+        _announce()
+        return False
+    finally:
+        _thread.only_reads = False
+    return True
+
+
+@functools.cache
+def _announce() -> None:
+    # PyMC's logger is the one that its users see.
+    logging.getLogger("pymc.chmc").info("Compiling. The result is kept on disk for later calls.")
 
 
 class _Entries:
@@ -41,6 +68,14 @@ class _Entries:
 
     def load(self, key: Any) -> Any:
         """Return the entry, or None if it is missing, damaged or another's."""
+        entry = self._read(key)
+        if entry is None and getattr(_thread, "only_reads", False):
+            raise _MissingError
+        if entry is None:
+            _announce()
+        return entry
+
+    def _read(self, key: Any) -> Any:
         path = self._path(key)
         try:
             content = path.read_bytes()

@@ -50,6 +50,8 @@ class _Outlined(_Part):
 class _Whole(_Library):
     """Links every part, and keeps them to itself."""
 
+    _linking_libraries: list[Any]
+
     def finalize(self) -> None:
         needed = list(dict.fromkeys(self._linking_libraries))
         for library in needed:

@@ -1,5 +1,8 @@
 """Warnings about chains, in the form that PyMC carries back from its workers and logs."""
 
+import contextlib
+import logging
+from collections.abc import Iterator
 from types import SimpleNamespace
 from typing import Any
 
@@ -12,6 +15,8 @@ from pymc.stats.convergence import (
     run_convergence_checks,
 )
 
+from pymc_chmc.model import compat
+from pymc_chmc.running.diagnostics import worst_columns
 from pymc_chmc.running.result import dispensable
 
 
@@ -45,10 +50,30 @@ def log_capped_chains(idata: Any, max_steps: int) -> None:
                 log_warning(cap_warning(max_steps))
 
 
-def check_convergence(idata: Any, model: Any) -> None:
+def check_convergence(idata: Any, model: Any, in_blocks: bool = False) -> None:
     """Log PyMC's warnings about the free variables, or about the rest if none was recorded."""
     with dispensable("convergence checks"):
         kept = idata["posterior"] if hasattr(idata, "posterior") else ()
-        if not any(variable.name in kept for variable in model.free_RVs):
-            model = SimpleNamespace(free_RVs=model.deterministics, deterministics=[])
+        variables = [v for v in model.free_RVs if v.name in kept] or model.deterministics
+        if in_blocks and len(kept):  # PyMC would read all the draws at once
+            names = [variable.name for variable in variables if variable.name in kept]
+            worst = compat.dataset({"worst": worst_columns(kept, names)})
+            idata = compat.result(
+                {"posterior": worst, "sample_stats": compat.group(idata, "sample_stats")}
+            )
+            model = SimpleNamespace(free_RVs=[SimpleNamespace(name="worst")], deterministics=[])
+        elif variables is model.deterministics:
+            model = SimpleNamespace(free_RVs=variables, deterministics=[])
         log_warnings(run_convergence_checks(idata, model))
+
+
+@contextlib.contextmanager
+def silenced() -> Iterator[None]:
+    """Keep PyMC's logger, and so ours, from saying anything."""
+    logger = logging.getLogger("pymc")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)

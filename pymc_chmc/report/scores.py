@@ -9,6 +9,7 @@ import pandas as pd
 from pymc_chmc.model import compat
 from pymc_chmc.model.layout import element_labels
 from pymc_chmc.native.jit import Floats
+from pymc_chmc.running.diagnostics import diagnostic, varies
 
 _MAX_R_HAT = 1.02
 _MIN_ESS_A_CHAIN = 25
@@ -23,19 +24,11 @@ def scalar_draws(idata: Any, var_names: Sequence[str]) -> tuple[Floats, list[str
     return np.concatenate(flat, axis=2, dtype=np.float64), labels
 
 
-def diagnostic(name: str, draws: Floats, **options: Any) -> Floats:
-    """Return one of ArviZ's diagnostics for each scalar."""
-    import arviz  # slow to import, and only a comparison needs it
-
-    with np.errstate(all="ignore"):
-        return np.asarray(getattr(arviz, name)(compat.dataset({"x": draws}), **options)["x"])
-
-
 def varying(draws: Sequence[Floats]) -> Any:
     """Mark the scalars that are not constants of the model, such as a correlation's diagonal."""
     low = np.min([array.min(axis=(0, 1)) for array in draws], axis=0)
     high = np.max([array.max(axis=(0, 1)) for array in draws], axis=0)
-    mask = ~(high - low <= 1e-14 * np.abs(high))
+    mask = varies(low, high)
     return mask if mask.any() else ~mask
 
 

@@ -3,22 +3,14 @@
 import contextlib
 import pickle
 import threading
-from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent import futures
 
 import cloudpickle
-import numpy as np
 
-from pymc_chmc.core.stats import STATS
-from pymc_chmc.running.segment import (
-    Job,
-    SeededChain,
-    Segment,
-    recorded,
-    run_remote_segment,
-    run_segment,
-)
+from pymc_chmc.chain.saving import SeededChain
+from pymc_chmc.running.draws import Draws
+from pymc_chmc.running.segment import Segment, recorded, run_remote_segment, run_segment
 
 _TICK = 0.1
 _LOCAL_NUMBERS = 2**16
@@ -26,31 +18,29 @@ Submit = Callable[[SeededChain], futures.Future[Segment]]
 
 
 class Pool:
-    """The draws of all chains, which the calling thread gathers segment by segment."""
+    """Chains, whose draws the calling thread gathers segment by segment."""
 
-    def __init__(self, job: Job, chains: int, executor: futures.Executor | None) -> None:
-        self.job = job
-        self.values = np.empty((chains, job.total - job.first_kept, job.outputs.size))
-        self.stats = np.zeros((chains, job.total), STATS)
-        self.lengths = [0] * chains
-        self._executor = executor
+    def __init__(
+        self, draws: Draws, chains: list[SeededChain], cores: int, executor: futures.Executor | None
+    ) -> None:
+        self.job, self.draws, self.chains = draws.job, draws, chains
+        self.interrupted = False
+        self._cores, self._executor = cores, executor
         self._stop = threading.Event()
 
-    def run(self, chains: list[SeededChain], cores: int, on_progress: Callable[[], None]) -> None:
+    def run(self, on_progress: Callable[[], None]) -> None:
         """Run the chains. A Ctrl-C ends them early; a chain's error ends them and is raised."""
-        waiting = deque(enumerate(chains))
         running: dict[futures.Future[Segment], int] = {}
-        with self._workers(cores) as (submit, width):
+        self._stop.clear()
+        with self._workers() as (submit, width):
             try:
-                while (waiting or running) and not self._stop.is_set():
-                    while waiting and len(running) < width:
-                        index, seeded = waiting.popleft()
-                        running[submit(seeded)] = index
+                while not self._stop.is_set():
+                    for index in self._waiting(running)[: width - len(running)]:
+                        running[submit(self.chains[index])] = index
+                    if not running:
+                        return
                     for future in _finished(running):
-                        index, segment = running.pop(future), future.result()
-                        self._store(index, segment)
-                        if self.lengths[index] < self.job.total and not self._stop.is_set():
-                            running[submit(segment.seeded)] = index
+                        self._take(running.pop(future), future.result())
                     on_progress()
             except KeyboardInterrupt:
                 pass
@@ -58,25 +48,33 @@ class Pool:
                 self._stop.set()
                 for future in running:
                     future.cancel()
+        self.interrupted = True
         for future, index in running.items():
             if future.done() and not future.cancelled() and future.exception() is None:
-                self._store(index, future.result())
+                self._take(index, future.result())
+
+    def _waiting(self, running: dict[futures.Future[Segment], int]) -> list[int]:
+        """Return the chains that have draws to make, those that should go next first."""
+        lengths, job = self.draws.lengths, self.job
+        waiting = [i for i, n in enumerate(lengths) if n < job.total and i not in running.values()]
+        later = job.tune if self.draws.warm_ups_first else job.total
+        return sorted(waiting, key=lambda index: lengths[index] >= later)
 
     @contextlib.contextmanager
-    def _workers(self, cores: int) -> Iterator[tuple[Submit, int]]:
+    def _workers(self) -> Iterator[tuple[Submit, int]]:
         """Give a way to start a segment, and the number that may run at once."""
         if (executor := self._executor) is not None:
-            job = cloudpickle.dumps(self.job)
+            job, numbers = cloudpickle.dumps(self.job), self.draws.remote_numbers
             yield (
-                lambda w: executor.submit(run_remote_segment, job, pickle.dumps(w)),
-                len(self.stats),
+                lambda w: executor.submit(run_remote_segment, job, pickle.dumps(w), numbers),
+                len(self.chains),
             )
         elif self.job.density.runs_user_code:
             # As under pm.sample, such code never sees a second thread.
             yield self._run_here, 1
         else:
-            with futures.ThreadPoolExecutor(cores, thread_name_prefix="pymc_chmc") as threads:
-                yield lambda seeded: threads.submit(self._run_local, seeded), cores
+            with futures.ThreadPoolExecutor(self._cores, thread_name_prefix="pymc_chmc") as threads:
+                yield lambda seeded: threads.submit(self._run_local, seeded), self._cores
 
     def _run_local(self, seeded: SeededChain) -> Segment:
         segment = run_segment(self.job, seeded, _TICK, _LOCAL_NUMBERS, self._stop)
@@ -87,16 +85,10 @@ class Pool:
         future.set_result(self._run_local(seeded))
         return future
 
-    def _store(self, index: int, segment: Segment) -> None:
-        if segment.first != self.lengths[index]:
-            return  # a Ctrl-C took the segment before it
-        stats, values = segment.stats, recorded(self.job, segment).rows
-        end = segment.first + len(stats)
-        self.stats[index, self.lengths[index] : end] = stats
-        if len(values):
-            kept_end = end - self.job.first_kept
-            self.values[index, kept_end - len(values) : kept_end] = values
-        self.lengths[index] = end
+    def _take(self, index: int, segment: Segment) -> None:
+        if segment.first == self.draws.lengths[index]:  # or a Ctrl-C took the segment before it
+            self.chains[index] = segment.seeded
+            self.draws.add(index, recorded(self.job, segment))
 
 
 def _finished(running: dict[futures.Future[Segment], int]) -> set[futures.Future[Segment]]:

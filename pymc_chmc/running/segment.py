@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_chmc.chain.driver import Driver
-from pymc_chmc.chain.state import Chain
+from pymc_chmc.chain.saving import SeededChain
 from pymc_chmc.core.stats import STATS
 from pymc_chmc.model.density import Density
 from pymc_chmc.model.outputs import Outputs
@@ -21,7 +21,6 @@ from pymc_chmc.native.evaluator import StoppedError
 from pymc_chmc.native.jit import Floats
 
 _REMOTE_SECONDS = 1.0
-_REMOTE_NUMBERS = 2**23
 # Small fits release the GIL so often that two at once take longer than one after the other.
 _SMALL_SIZE = 50
 
@@ -47,17 +46,15 @@ class Job:
     density: Density
     outputs: Outputs
     tune: int
-    total: int
-    first_kept: int
+    total: int  # draws a chain, warm-up included
+    keeps_warm_up: bool
+    thin: int
+    follows: list[str]  # the statistics that say which scales are followed
 
-
-@dataclass
-class SeededChain:
-    """What one chain owns."""
-
-    chain: Chain
-    rng: np.random.Generator
-    start: Floats
+    @property
+    def first_kept(self) -> int:
+        """The first draw that goes into the result."""
+        return 0 if self.keeps_warm_up else self.tune
 
 
 class Segment(NamedTuple):
@@ -68,39 +65,40 @@ class Segment(NamedTuple):
     stats: Any
     rows: Floats
     are_positions: bool  # or else the recorded values
+    is_whole: bool  # or else it was stopped in mid-draw
 
 
 def run_segment(
     job: Job, seeded: SeededChain, seconds: float, numbers: int, stop: threading.Event | None = None
 ) -> Segment:
-    """Advance the chain for about `seconds`, or until it has made `numbers` values."""
+    """Advance the chain for about `seconds`, or to `numbers` values, or to the end of warm-up."""
     chain = seeded.chain
     width = max(job.density.size, job.outputs.size)
     first = chain.draw
-    rows = min(job.total - first, max(1, numbers // width))
+    rows = min((job.tune if first < job.tune else job.total) - first, max(1, numbers // width))
     positions, stats = np.empty((rows, job.density.size)), np.zeros(rows, STATS)
-    driver = Driver(chain, job.density, seeded.rng)
+    driver = Driver(chain, job.density, seeded.rng, job.thin)
     if job.density.size <= _SMALL_SIZE:
         driver.refit_turn = _locks.small_fits
     poll = driver.evaluator.poll
     poll.stop, poll.deadline = stop, time.monotonic() + seconds
-    done = 0
+    done, is_whole = 0, True
     with blas.one_thread, _turn(job.density.runs_user_code):
         try:
-            if first == 0:
+            if first == 0 and not driver.inherit(seeded.earlier, seeded.start, job.tune):
                 driver.start(seeded.start, warm_up=job.tune > 0, tune=job.tune)
             while done < rows and (not done or time.monotonic() < poll.deadline):
-                if chain.draw >= job.tune:
-                    driver.end_warm_up()
-                until = min(rows, job.tune - first) if chain.draw < job.tune else rows
-                done += driver.advance(positions[done:until], stats[done:until])
+                done += driver.advance(positions[done:], stats[done:])
+            if chain.draw >= job.tune:
+                driver.end_warm_up()
         except (StoppedError, KeyboardInterrupt):
             if stop is None:
                 raise
             stop.set()
             done = int(np.count_nonzero(stats["n_trajectories"]))  # written as a draw ends
+            chain.draw, is_whole = first + done, False
     kept = positions[max(0, job.first_kept - first) : done]
-    return Segment(seeded, first, stats[:done], kept, are_positions=True)
+    return Segment(seeded, first, stats[:done], kept, are_positions=True, is_whole=is_whole)
 
 
 def recorded(job: Job, segment: Segment) -> Segment:
@@ -121,9 +119,9 @@ def _load(job: bytes) -> Job:
     return loaded
 
 
-def run_remote_segment(job: bytes, seeded: bytes) -> Segment:
+def run_remote_segment(job: bytes, seeded: bytes, numbers: int) -> Segment:
     """Run a segment from pickles, so that a task which is run twice gives the same draws."""
     with _locks.loading, _locks.user_code:
         loaded = _load(job)
-    segment = run_segment(loaded, pickle.loads(seeded), _REMOTE_SECONDS, _REMOTE_NUMBERS)
+    segment = run_segment(loaded, pickle.loads(seeded), _REMOTE_SECONDS, numbers)
     return recorded(loaded, segment)

@@ -3,10 +3,6 @@
 import functools
 from collections.abc import Callable
 
-from pymc_chmc.maps.bends import NO_BENDS
-from pymc_chmc.maps.interface import Binding, Composition
-from pymc_chmc.maps.low_rank import LowRank
-from pymc_chmc.native.evaluator import Evaluator
 from pymc_chmc.warmup.bend_fit import BendTuner
 from pymc_chmc.warmup.linear_fit import fit_linear
 from pymc_chmc.warmup.scale_following import ScaleTuner
@@ -29,8 +25,3 @@ class CoordinateTuner:
         for tuner in self._tuners:
             fit = functools.partial(tuner.fit, fit_inner=fit)
         return fit(evidence)
-
-
-def load_maps(evaluator: Evaluator) -> None:
-    """Compile the maps that most chains use, so that forked workers need not."""
-    Binding(Composition([LowRank.identity(1), NO_BENDS]), evaluator)

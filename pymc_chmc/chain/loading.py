@@ -1,0 +1,45 @@
+"""Compile the parts that need no model, or read them from disk, ahead of their first use."""
+
+import os
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+
+from pymc_chmc.chain import ahead
+from pymc_chmc.chain.driver import Driver
+from pymc_chmc.chain.options import Options
+from pymc_chmc.chain.state import Chain
+from pymc_chmc.maps.bends import NO_BENDS
+from pymc_chmc.maps.interface import Binding, Composition
+from pymc_chmc.maps.low_rank import LowRank
+from pymc_chmc.native.disk_cache import is_cached
+from pymc_chmc.native.evaluator import Evaluator
+from pymc_chmc.warmup.laplace.fit import through
+
+
+class _NoModel:
+    """Has a density's types, and is never called."""
+
+    size, output_size, address, table = 1, 2, 0, np.zeros(1, np.int64)
+
+
+def load_kernel() -> None:
+    """Load the loop over draws."""
+    target: Any = _NoModel()
+    Driver(Chain(Options(), 1, None), target, np.random.default_rng(0))
+
+
+def load_small_parts() -> None:
+    """Load what most chains use, so that forked workers need not."""
+    target: Any = _NoModel()
+    evaluator, no_rows = Evaluator(target), np.zeros((0, 1))
+    evaluator.map(no_rows)
+    through(Binding(Composition([LowRank.identity(1), NO_BENDS]), evaluator), no_rows)
+
+
+def compiling_ahead() -> AbstractContextManager[None]:
+    """Have a second process compile them, if the cache is cold and there is a core for it."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    idle = cores == 1 or ahead.is_running() or is_cached(load_kernel)
+    return nullcontext() if idle else ahead.second_process()

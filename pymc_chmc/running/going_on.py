@@ -1,0 +1,126 @@
+"""Go on from an earlier run: its chains, its draws, or its tuning alone."""
+
+import dataclasses
+import logging
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from pymc_chmc.chain import saving
+from pymc_chmc.chain.options import Options
+from pymc_chmc.chain.pilot import still_suits
+from pymc_chmc.chain.saving import SeededChain
+from pymc_chmc.core.integrators import WHITENED
+from pymc_chmc.model import compat
+from pymc_chmc.native import blas
+from pymc_chmc.running import identity, record, zarr_arrays
+from pymc_chmc.running.draws import Draws
+from pymc_chmc.running.folder import Folder
+from pymc_chmc.running.record import Record
+from pymc_chmc.running.segment import Job
+from pymc_chmc.warmup.refresh import SHORT_TUNE, Tuning
+
+_log = logging.getLogger("pymc.chmc")
+
+
+def resumed(
+    job: Job, idata: Any, earlier: Record, options: Options
+) -> tuple[list[SeededChain], Record]:
+    """Return the chains of a result, numbered from its last draw on, and the new run's record."""
+    chains = [saving.from_data(data, options) for data in earlier.chains]
+    if found := identity.difference(job, earlier.identity, chains):
+        raise ValueError(f"resume belongs to {found}. For new data, pass it as warm_start.")
+    length = job.tune + idata["posterior"].sizes["draw"]
+    whole = len(chains) == earlier.settings["chains"] and all(
+        c.chain.draw == length for c in chains
+    )
+    for seeded in chains:
+        seeded.chain.draw = length
+    settings = earlier.settings | {"chains": len(chains), "discard_tuned_samples": True}
+    if whole:
+        return chains, dataclasses.replace(earlier, settings=settings, chains=[])
+    # A result that was cut or interrupted has a gap, and so other draws than its seed gives.
+    origin = record.digest(earlier.origin, length, [c.rng.bit_generator.state for c in chains])
+    settings["random_seed"] = origin
+    return chains, dataclasses.replace(earlier, origin=origin, settings=settings, chains=[])
+
+
+def copy_draws(idata: Any, draws: Draws) -> None:
+    """Put a result's draws at the start of a new run's."""
+    wanted, count = draws.empty_groups(), idata["posterior"].sizes["draw"]
+    old = {group: compat.group(idata, group) for group in wanted}
+    for group, arrays in wanted.items():
+        for name, empty in arrays.items():
+            if name not in old[group] or old[group][name].shape != (
+                len(empty),
+                count,
+                *empty.shape[2:],
+            ):
+                raise ValueError(f"resume has lost or reshaped {group}/{name}. Pass the original.")
+    for index in range(len(draws.lengths)):
+        for block in zarr_arrays.blocks(count, 4 * zarr_arrays.block_rows(draws.job.outputs.size)):
+            part = {
+                group: {
+                    name: old[group][name].variable[index, block].values.astype(empty.dtype)
+                    for name, empty in arrays.items()
+                }
+                for group, arrays in wanted.items()
+            }
+            draws.write(index, block.start, part)
+            draws.divergences[index] = int(part["sample_stats"]["divergences"][-1])
+        draws.lengths[index] = draws.job.tune + count
+
+
+def lasting_groups(idata: Any, new: Collection[str], chains: Any) -> dict[str, Any]:
+    """Return the groups of a resumed result that more draws do not outdate."""
+    groups = {}
+    for name in (name for name in compat.group_names(idata) if name not in new):
+        dataset = compat.group(idata, name)
+        if name.startswith("warmup_"):
+            groups[name] = dataset.isel(chain=chains, missing_dims="ignore")
+        elif name in ("prior", "prior_predictive") or "draw" not in dataset.dims:
+            groups[name] = dataset
+    return groups
+
+
+def start_warm(job: Job, chains: list[SeededChain], earlier: Record, tune: int | None) -> None:
+    """Give the chains an earlier tuning and a short warm-up, if a trial shows that it suits."""
+    if found := identity.other_variables(job, earlier.identity):
+        raise ValueError(f"warm_start belongs to {found}. Sample without it.")
+    tunings = [
+        Tuning(data["maps"], data["plan"], data["tuners"], data["state"][WHITENED])
+        for data in earlier.chains
+    ]
+    for seeded in chains if any(tuning.follows_scales for tuning in tunings) else ():
+        job.density.proposal(seeded.start)  # here, so that no worker repeats it
+    with blas.one_thread:
+        suits = still_suits(job.density, chains[0].start, chains[0].chain.options, tunings[0])
+    if not suits:
+        _log.info("The tuning of warm_start does not suit this posterior, so warm-up starts anew.")
+        return
+    job.tune = SHORT_TUNE if tune is None else tune
+    for index, seeded in enumerate(chains):
+        seeded.earlier = tunings[index % len(tunings)]
+
+
+def check_settings(
+    folder: Folder, saved: Record, wanted: Record, resumed_origins: Collection[str], job: Job
+) -> None:
+    """Refuse a folder that another call began, unless this one resumes its result."""
+    if found := identity.other_variables(job, saved.identity):
+        raise folder.refusal(f"belongs to {found}")
+    if resumed_origins:
+        if saved.origin not in resumed_origins:
+            raise folder.refusal("belongs to another run than resume")
+        return
+    names = [n for n, old in saved.settings.items() if not np.array_equal(old, wanted.settings[n])]
+    names += saved.other_options(Options(**wanted.options))
+    if names == ["initvals"] and (found := identity.difference(job, saved.identity, [])):
+        raise folder.refusal(f"belongs to {found}")  # which moves the default start
+    if names:
+        old = (saved.settings | saved.options)[names[0]]
+        named = names[0] in ("random_seed", "initvals", "warm_start", "scaling")
+        what = f"its {names[0]} differs" if named else f"it has {names[0]}={old!r}"
+        fix = "Repeat the first call, add draws with resume=, or pass a new folder."
+        raise folder.refusal(f"belongs to other settings ({what})", fix)
