@@ -1,13 +1,16 @@
 """A robust regression on Brownlee's stack loss data (see data/README.md)."""
 
+import warnings
 from pathlib import Path
 
-import arviz as az
 import pandas as pd
-import pymc as pm
 from matplotlib import pyplot
 
-from pymc_chmc import ChaoticHMC
+with warnings.catch_warnings(action="ignore", category=FutureWarning):  # ArviZ 0's notice of 1.0
+    import arviz as az
+    import pymc as pm
+
+    import pymc_chmc
 
 
 def main() -> None:
@@ -19,7 +22,7 @@ def main() -> None:
         sigma = pm.HalfNormal("sigma", 10)
         mean = intercept + pm.math.dot(data.to_numpy(float), slope)
         pm.StudentT("loss", nu=4, mu=mean, sigma=sigma, observed=loss)
-        idata = pm.sample(step=ChaoticHMC(), chains=4, random_seed=1)
+        idata = pymc_chmc.sample(chains=4, random_seed=1)
 
     print(az.summary(idata).to_string())
     picture = Path("output") / "autocorrelation.png"

@@ -182,12 +182,6 @@ class ChaoticHMC(StepColumns, SharesStats, compat.ChainAwareHMC):
         loading.load_kernel()
         blas.libraries()
 
-    def _new_chain(self) -> Chain:
-        density = self._density
-        return Chain(
-            self._options, density.size, self._fixed_metric, shares_model=bool(density.others)
-        )
-
     def _arguments(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return the options and the `compile_kwargs` with which `sample` makes the same draws."""
         return vars(self._options) | {"rewrite": self._rewrite}, self._compile_kwargs
@@ -264,7 +258,9 @@ class ChaoticHMC(StepColumns, SharesStats, compat.ChainAwareHMC):
         if density.program is not self._program:
             driver, self._program = None, density.program
         if run.chain is None:
-            driver = Driver(self._new_chain(), density, self.rng)
+            shared = bool(density.others)
+            chain = Chain(self._options, density.size, self._fixed_metric, shares_model=shared)
+            driver = Driver(chain, density, self.rng)
             driver.start(density.layout.flatten(point), warm_up=self.tune, tune=run.tune)
             run.chain, moved, stale = driver.chain, False, False
         elif driver is None or driver.rng is not self.rng:

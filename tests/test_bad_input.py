@@ -97,8 +97,8 @@ def test_discrete_variables():
             ChaoticHMC([x, count])
         with pytest.raises(ValueError, match="twice"):
             ChaoticHMC([x, x])
-        with pytest.raises(ValueError, match=r"count.*pm\.sample\(step=ChaoticHMC\(\)\)"):
-            pymc_chmc.sample()
+        with pytest.raises(ValueError, match=r"target_ess needs.*other steps for count"):
+            pymc_chmc.sample(target_ess=100)
 
 
 def test_an_op_without_a_gradient_names_its_variable():

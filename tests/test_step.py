@@ -165,3 +165,11 @@ def test_importing_does_not_change_the_default_step():
     from pymc.sampling.mcmc import assign_step_methods
 
     assert list(assign_step_methods(two_variables())[1]) == [pm.NUTS]
+
+
+def test_pymcs_table_fits_80_columns(capfd, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    run_step(two_variables(), 2000, progressbar=True)
+    table = "".join(capfd.readouterr())
+    assert "Remaining" in table
+    assert "…" not in table

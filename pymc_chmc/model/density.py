@@ -8,7 +8,7 @@ import pytensor
 from pymc import modelcontext
 from pymc.exceptions import SamplingError
 
-from pymc_chmc.model import compat, from_bambi
+from pymc_chmc.model import from_bambi, recent
 from pymc_chmc.model.gradient import GradientBuilder
 from pymc_chmc.model.layout import Layout, Point
 from pymc_chmc.model.scale_map import ScaleMaps
@@ -72,7 +72,7 @@ class Density:
         self.size, self.output_size = self.layout.size, self.layout.size + 1
         if not self.size:
             raise ValueError("The continuous variables (vars) all have size zero. Add one.")
-        logp = compat.rewrite_pregrad(model.logp())
+        logp = recent.log_density(model)
         others = {
             v: pytensor.shared(np.array(point[v.name], dtype=v.dtype), shape=v.type.shape)
             for v in model.value_vars

@@ -9,7 +9,7 @@ import pytensor
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import clone_replace
 
-from pymc_chmc.model import graphs, reference
+from pymc_chmc.model import graphs, recent, reference
 from pymc_chmc.model.layout import Layout, join
 from pymc_chmc.model.program import Program
 from pymc_chmc.model.vector_program import VectorProgram
@@ -54,7 +54,11 @@ class GradientBuilder:
         self._replacements |= {v: v.type.filter_variable(shared) for v, shared in others.items()}
 
     def _graph(self, logp: Any) -> Any:
-        output = join([*_gradients(logp, self._variables), logp])
+        def derive() -> Any:
+            return join([*_gradients(logp, self._variables), logp])
+
+        key = ("gradient", logp, *self._variables)
+        output = recent.remembered(self._model, key, derive) if logp is self._logp else derive()
         return clone_replace(output, self._replacements, rebuild_strict=False)
 
     def _compiled(self, output: Any, example: Floats) -> Program:

@@ -5,8 +5,6 @@ import logging
 from collections.abc import Collection
 from typing import Any
 
-import numpy as np
-
 from pymc_chmc.chain import saving
 from pymc_chmc.chain.options import Options
 from pymc_chmc.chain.pilot import still_suits
@@ -16,7 +14,6 @@ from pymc_chmc.model import compat
 from pymc_chmc.native import blas
 from pymc_chmc.running import identity, record, zarr_arrays
 from pymc_chmc.running.draws import Draws
-from pymc_chmc.running.folder import Folder
 from pymc_chmc.running.record import Record
 from pymc_chmc.running.segment import Job
 from pymc_chmc.warmup.refresh import SHORT_TUNE, Tuning
@@ -102,25 +99,3 @@ def start_warm(job: Job, chains: list[SeededChain], earlier: Record, tune: int |
     job.tune = SHORT_TUNE if tune is None else tune
     for index, seeded in enumerate(chains):
         seeded.earlier = tunings[index % len(tunings)]
-
-
-def check_settings(
-    folder: Folder, saved: Record, wanted: Record, resumed_origins: Collection[str], job: Job
-) -> None:
-    """Refuse a folder that another call began, unless this one resumes its result."""
-    if found := identity.other_variables(job, saved.identity):
-        raise folder.refusal(f"belongs to {found}")
-    if resumed_origins:
-        if saved.origin not in resumed_origins:
-            raise folder.refusal("belongs to another run than resume")
-        return
-    names = [n for n, old in saved.settings.items() if not np.array_equal(old, wanted.settings[n])]
-    names += saved.other_options(Options(**wanted.options))
-    if names == ["initvals"] and (found := identity.difference(job, saved.identity, [])):
-        raise folder.refusal(f"belongs to {found}")  # which moves the default start
-    if names:
-        old = (saved.settings | saved.options)[names[0]]
-        named = names[0] in ("random_seed", "initvals", "warm_start", "scaling")
-        what = f"its {names[0]} differs" if named else f"it has {names[0]}={old!r}"
-        fix = "Repeat the first call, add draws with resume=, or pass a new folder."
-        raise folder.refusal(f"belongs to other settings ({what})", fix)

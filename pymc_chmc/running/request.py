@@ -64,3 +64,16 @@ class Request:
             model=self.model, overrides=self.initvals, jitter_rvs=set(), chains=len(rngs)
         )
         return [start(rng.integers(2**30)) for start, rng in zip(functions, rngs, strict=True)]
+
+    def plain_initvals(self) -> list[list[tuple[str, Any]]]:
+        """Return what was given, as data. The default start differs between PyMC's versions."""
+        each = self.initvals if isinstance(self.initvals, list | tuple) else [self.initvals]
+        plain = [{str(name): _plain(value) for name, value in (v or {}).items()} for v in each]
+        return [sorted(values.items()) for values in plain]
+
+
+def _plain(value: Any) -> Any:
+    try:
+        return np.asarray(value, "<f8")
+    except (TypeError, ValueError):  # a strategy or a graph
+        return str(value)

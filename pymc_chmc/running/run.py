@@ -16,7 +16,7 @@ from pymc_chmc.model import compat
 from pymc_chmc.model.density import Density, continuous_variables
 from pymc_chmc.model.outputs import Outputs, recorded_variables
 from pymc_chmc.native import blas
-from pymc_chmc.running import going_on, identity, record, result, stopping, zarr_arrays
+from pymc_chmc.running import going_on, identity, record, result, stopping, stored_run
 from pymc_chmc.running.draws import Draws
 from pymc_chmc.running.folder import Folder
 from pymc_chmc.running.pool import Pool
@@ -32,7 +32,7 @@ class Run:
     """Building it compiles the model and checks all that it is to go on from."""
 
     def __init__(self, request: Request, folder: Folder | None) -> None:
-        self._request, self._folder = request, folder
+        self._request = request
         argument = "warm_start" if request.resume is None else "resume"
         given, earlier = getattr(request, argument), None
         if given is not None:
@@ -53,8 +53,15 @@ class Run:
                 going_on.start_warm(self.job, chains, earlier, request.tune)
             self._record = self._new_record(chains, earlier)
         self.job.total = self.job.tune + self._old_draws + request.draws
-        if folder is not None:
-            self.draws, chains = self._in_folder(folder, chains, earlier)
+        self.draws: Draws
+        if folder is not None and stored_run.is_begun(folder):
+            origins = (self._record.origin, earlier.origin) if earlier and self._old_draws else ()
+            self.draws, chains, self._record = stored_run.reopen(
+                folder, self.job, self._record, origins
+            )
+        elif folder is not None:
+            beginning = self.job, self._record, chains, self._converter, request.resume
+            self.draws = stored_run.begin(folder, *beginning)
         else:
             self.draws = Draws(self.job, len(chains))
             if request.resume is not None:
@@ -103,7 +110,6 @@ class Run:
     def _new_record(self, chains: list[SeededChain], earlier: Record | None) -> Record:
         request, job = self._request, self.job
         seeds = [seeded.rng.bit_generator.state for seeded in chains]
-        seeded = request.random_seed is not None
         names = [request.var_names] if isinstance(request.var_names, str) else request.var_names
         settings = {
             "draws": request.draws,
@@ -114,51 +120,13 @@ class Run:
             "discard_tuned_samples": not job.keeps_warm_up,
             "var_names": None if names is None else list(map(str, names)),
             "include_transformed": bool(self._converter.include_transformed),
-            "random_seed": record.digest(seeds) if seeded else None,
+            "random_seed": None if request.random_seed is None else record.digest(seeds),
+            "initvals": record.digest(request.plain_initvals()),
             "warm_start": earlier and earlier.origin,
         }
-        starts = [each.start for each in chains]
-        # A start can be drawn from the prior, and so follow from the seed.
-        settings["initvals"] = record.digest(np.array(starts, "<f4")) if seeded else None
-        found = identity.identity(job, starts[0])
+        found = identity.identity(job, chains[0].start)
         origin = record.digest(seeds, settings, vars(self._options), found)
         return Record(origin, settings, vars(self._options), found, [])
-
-    def _in_folder(
-        self, folder: Folder, chains: list[SeededChain], earlier: Record | None
-    ) -> tuple[Draws, list[SeededChain]]:
-        resume = self._request.resume
-        run = folder.read("run") if folder.has("run") else None
-        if run is None and folder.holds_more:
-            raise folder.damage("its record of the run is missing")
-        if run is not None and run["arrays"]:
-            saved = Record(**run["record"])
-            origins = (
-                (self._record.origin, earlier.origin) if earlier and resume is not None else ()
-            )
-            going_on.check_settings(folder, saved, self._record, origins, self.job)
-            self.job.keeps_warm_up = "warmup_posterior" in run["arrays"]
-            store = Store(self.job, saved.settings["chains"], folder)
-            chains = store.reopen(run["arrays"], self._options)
-            if found := identity.difference(self.job, saved.identity, chains):
-                raise folder.refusal(f"belongs to {found}")
-            self._record = saved
-            store.make_room()
-            return store, chains
-        if not saving.can_be_saved(chains[0].rng):
-            raise ValueError("store needs a random_seed that is a number or a NumPy generator.")
-        store = Store(self.job, len(chains), folder)
-        folder.write("run", {"record": self._record.as_data(), "arrays": None})
-        empty = store.empty_groups()
-        datasets = result.labelled(empty, self._converter, {"tuning_steps": self.job.tune})
-        store.create(datasets, result.data_groups(self._converter))
-        if resume is not None:
-            going_on.copy_draws(resume, store)
-        for index, seeded in enumerate(chains):
-            store.save(index, seeded)
-        names = {group: list(arrays) for group, arrays in empty.items()}
-        folder.write("run", {"record": self._record.as_data(), "arrays": names})
-        return store, chains
 
     def sample(self, on_progress: Callable[[], None]) -> None:
         """Make the draws, up to the goal if there is one, or to a Ctrl-C."""
@@ -212,7 +180,7 @@ class Run:
         in_order = chosen[-1] == len(chosen) - 1
         chains = slice(len(chosen)) if in_order else chosen  # a slice makes no copy
         if isinstance(draws, Store):
-            groups = _opened(draws, attrs, chains, counts)
+            groups = stored_run.datasets(draws, attrs, chains, counts)
         else:
             arrays = {
                 group: {name: array[chains, : counts[group]] for name, array in held.items()}
@@ -230,14 +198,3 @@ class Run:
                 self._record.chains = [states[index] for index in chosen]
                 record.attach(idata, self._record)
         return idata
-
-
-def _opened(store: Store, attrs: dict[str, Any], chains: Any, counts: dict[str, int]) -> Any:
-    with result.dispensable("their attributes in the store"):
-        zarr_arrays.publish(store.folder.path, dict.fromkeys(counts, attrs))
-    groups = {}
-    for group in (group for group, count in counts.items() if count):
-        dataset = zarr_arrays.open_dataset(store.folder.path, group)[list(store.groups[group])]
-        dataset = dataset.isel(chain=chains, draw=slice(counts[group])).assign_attrs(attrs)
-        groups[group] = dataset.assign_coords(chain=np.arange(dataset.sizes["chain"]))
-    return groups

@@ -105,8 +105,10 @@ class Store(Draws):
             self._flush(index)
         waiting.append((first, groups))
         end = first + max(len(values) for arrays in groups.values() for values in arrays.values())
-        if end - waiting[0][0] >= self.rows:
+        if (whole := end - end % self.rows) > waiting[0][0]:  # part of a chunk is slow to write
+            waiting[-1] = first, _part(groups, slice(whole - first))
             self._flush(index)
+            waiting.append((whole, _part(groups, slice(whole - first, None))))
 
     def _flush(self, index: int) -> None:
         waiting, checksums = self._waiting[index], self._checksums[index]
@@ -137,6 +139,10 @@ class Store(Draws):
         saved = [self.folder.read(f"chain_{index}")["chain"] for index in range(len(self.lengths))]
         self.lengths = [min(n, data["draw"]) for n, data in zip(self.lengths, saved, strict=True)]
         return saved
+
+
+def _part(groups: Groups, rows: slice) -> Groups:
+    return {group: {n: v[rows] for n, v in arrays.items()} for group, arrays in groups.items()}
 
 
 def _checksum(values: Any, so_far: int) -> int:

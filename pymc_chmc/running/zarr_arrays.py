@@ -12,7 +12,7 @@ import xarray
 from pymc_chmc.running.result import dispensable
 
 BLOCK_BYTES = 2**22  # of one chain's draws, written or read at a time
-_CHUNK_BYTES = 2**18
+_CHUNK_BYTES = 2**20
 _FEWEST_ROWS, _MOST_ROWS = 4, 4096
 
 
@@ -52,8 +52,9 @@ def _write(path: Path, group: str, dataset: Any, encoding: dict[str, Any]) -> No
 def lay_out(path: Path, empty: dict[str, Any], fixed: dict[str, Any], rows: int) -> None:
     """Write the groups of draws, as yet `empty`, and the `fixed` ones. Safe to repeat."""
     _zarr().open_group(str(path), mode="a", **_format())
+    plain = {"compressors" if _format() else "compressor": None}  # random digits do not shrink
     for group, dataset in empty.items():
-        encoding = {n: {"chunks": _chunks(v.shape[2:], rows)} for n, v in dataset.data_vars.items()}
+        encoding = {n: {"chunks": _chunks(v.shape[2:], rows), **plain} for n, v in dataset.data_vars.items()}
         encoding["draw"] = {"chunks": (2**16,)}
         with dispensable(
             "the coords, since Zarr cannot hold them", but=(OSError, KeyboardInterrupt)

@@ -15,19 +15,27 @@ def linearised_if_cheaper(
     proposal: Proposal, fit: Fit, evidence: Evidence, fit_inner: FitInner
 ) -> Fit:
     """Return `fit`, which has the proposed maps, or a fit around their first order."""
-    maps, full = proposal.maps.maps, proposal.maps.find(ConditionalGaussian)
+    full = proposal.maps.find(ConditionalGaussian)
     assert full is not None
     saving = full.cost() - LinearisedGaussian.cost_for(full)
     each = step_cost(fit.straight.step_cost + fit.linear.cost(), evidence.positions.shape[1])
     if saving < _LEAST_SAVING or each < _LEAST_GAIN * (each - saving):
         return fit
+    if (swapped := first_order(proposal.maps, evidence)) is None:
+        return fit
+    other = fit_inner(evidence.before(swapped)).then(*swapped.maps)
+    costs = [predicted_cost(each, proposal.scales) for each in (fit, other)]
+    return other if costs[0] > _LEAST_GAIN * costs[1] else fit
+
+
+def first_order(proposed: Composition, evidence: Evidence) -> Composition | None:
+    """Return the maps, linearised about the draws, unless a scale is too uncertain for that."""
+    maps, full = proposed.maps, proposed.find(ConditionalGaussian)
+    assert full is not None
     place = next(index for index, member in enumerate(maps) if member is full)
     points = evidence.before(Composition(maps[place + 1 :])).positions
     widths = points[:, full.scales].std(axis=0)
     if not 0 < widths.min() <= widths.max() < _WIDEST:
-        return fit
+        return None
     linearised = LinearisedGaussian.of(full, points.mean(axis=0), widths)
-    swapped = Composition([*maps[:place], linearised, *maps[place + 1 :]])
-    other = fit_inner(evidence.before(swapped)).then(*swapped.maps)
-    costs = [predicted_cost(each, proposal.scales) for each in (fit, other)]
-    return other if costs[0] > _LEAST_GAIN * costs[1] else fit
+    return Composition([*maps[:place], linearised, *maps[place + 1 :]])

@@ -1,27 +1,27 @@
 """A short warm-up that keeps an earlier one's tuning, and adjusts it to new data."""
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_chmc.core.plan import Plan
 from pymc_chmc.maps.bends import Bends
+from pymc_chmc.maps.conditional.linearised import LinearisedGaussian
 from pymc_chmc.maps.diagonal import Diagonal
-from pymc_chmc.maps.interface import Composition
+from pymc_chmc.maps.interface import Composition, Map
 from pymc_chmc.maps.low_rank import LowRank
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.warmup import step_size
 from pymc_chmc.warmup.history import History, wander
 from pymc_chmc.warmup.hot_start import Checkpoint
-from pymc_chmc.warmup.linearising import linearised_if_cheaper
+from pymc_chmc.warmup.linearising import first_order
 from pymc_chmc.warmup.path_length import unit_length, widest_spread
 from pymc_chmc.warmup.tuning import Brief, Evidence, Fit
 from pymc_chmc.warmup.windows import Windows
 
 SHORT_TUNE = 150
 _TRAVEL_DRAWS = 12  # without the quartic term, whose velocity is huge after a far start
-_NOISE = 0.3  # in the logarithm of one coordinate's scale, from so few draws
+_MOST_DRAWS = 40  # for a fit; with their gradients, they pin down a centre and a scale
 # Tuning no longer suits once steps must be this much shorter, or paths this much longer.
 _MISFIT = 1.7
 
@@ -65,16 +65,14 @@ class Refresh:
         self.windows.close()
         self.history.forget_approach(self.windows.age)
         evidence, proposal = self._evidence(maps), self._brief.proposal
-        adjust = functools.partial(_adjusted, self._earlier.inner_maps, self._brief.metric)
         if self.windows.age < 2 * _TRAVEL_DRAWS:
             step_size.loosen(step_tuners, 0)
+        outer = proposal.maps if proposal else Composition([])
         with np.errstate(all="ignore"):
-            if proposal is None:
-                return adjust(evidence).maps
-            fit = adjust(evidence.before(proposal.maps)).then(*proposal.maps.maps)
-            if self.windows.are_over and self._earlier.maps.cost() < fit.maps.cost():
-                fit = linearised_if_cheaper(proposal, fit, evidence, adjust)
-        return fit.maps
+            if self.windows.are_over and self._earlier.maps.find(LinearisedGaussian) is not None:
+                outer = first_order(outer, evidence) or outer
+            inner = _adjusted(self._earlier.inner_maps, self._brief.metric, evidence.before(outer))
+        return Composition([*inner, *outer.maps])
 
     def finish(self, draw: int, maps: Composition, step_tuners: Any) -> Plan:
         """Return the final plan."""
@@ -97,23 +95,22 @@ class Refresh:
 
     def _evidence(self, maps: Composition) -> Evidence:
         history = self.history
-        return Evidence(history.positions, history.gradients, self._brief.gradient_cost, maps)
+        rows = slice(None, None, -(-history.length // _MOST_DRAWS))
+        return Evidence(history.positions[rows], history.gradients[rows], 0.0, maps)
 
 
-def _adjusted(earlier: Composition, metric: str, evidence: Evidence) -> Fit:
+def _adjusted(earlier: Composition, metric: str, evidence: Evidence) -> list[Map]:
     """Fit a diagonal map in front of the earlier ones, or in place of one that leads them."""
-    first, *rest = earlier.maps
+    size, (first, *rest) = evidence.positions.shape[1], earlier.maps
     if not isinstance(first, Diagonal):
-        first, rest = (
-            Diagonal(*np.outer([0.0, 1.0], np.ones(evidence.positions.shape[1]))),
-            [first, *rest],
-        )
-    straight = evidence.before(Composition(rest))
-    positions, gradients, scale = straight.positions, straight.gradients, first.scale
-    change = 0.5 * np.log(positions.std(axis=0) / gradients.std(axis=0)) - np.log(scale)
+        first, rest = Diagonal(np.zeros(size), np.ones(size)), [first, *rest]
+    positions, gradients, *_ = evidence.before(Composition(rest))
+    spread, force = positions.std(axis=0), gradients.std(axis=0)
+    change, scale = 0.5 * np.log(spread / force) - np.log(first.scale), first.scale
     if metric != "fixed" and np.isfinite(change).all():
-        own = change - np.median(change)
-        scale = scale * np.exp(change - np.clip(own, -_NOISE, _NOISE))
+        # A scale changes by what exceeds two standard errors, which a Gaussian's does not have.
+        covariance = np.mean((positions - positions.mean(axis=0)) * gradients, axis=0)
+        noise = np.sqrt(np.abs(1 - (covariance / (spread * force)) ** 2) / len(positions))
+        scale = scale * np.exp(change - np.clip(change - np.median(change), -noise, noise))
     centre = positions.mean(axis=0) + scale**2 * gradients.mean(axis=0)
-    diagonal = Diagonal(centre, scale) if np.isfinite(centre).all() else first
-    return Fit(Composition([diagonal]), straight, tuple(rest))
+    return [Diagonal(centre, scale) if np.isfinite(centre).all() else first, *rest]

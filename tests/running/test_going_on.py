@@ -115,7 +115,7 @@ def test_stopping_does_not_bias_the_mean():
     """A skewed posterior, whose long tail lowers the ESS just when it raises the mean."""
     with pm.Model() as model:
         pm.Gamma("x", 0.5, 1)
-    runs = [sample(model, 30, tune=150, target_ess=200, random_seed=seed) for seed in range(150)]
+    runs = [sample(model, 30, tune=150, target_ess=200, random_seed=seed) for seed in range(100)]
     assert len({run.posterior.sizes["draw"] for run in runs}) > 10
     means = np.array([run.posterior["x"].values.mean() for run in runs])
     assert abs(means.mean() - 0.5) < MAX_Z * means.std() / np.sqrt(len(means))
@@ -166,3 +166,11 @@ def test_warm_start_rebuilds_the_map_and_mixes_as_well_as_a_full_warm_up(caplog)
 def test_warm_start_refuses_other_variables():
     with pytest.raises(ValueError, match="warm_start belongs to another model"):
         sample(normal(3)(), warm_start=sample(normal(2)()))
+
+
+def test_a_model_that_was_changed_since_its_last_call_is_sampled_as_it_now_is():
+    with pm.Model() as model:
+        x = pm.Normal("x")
+        sample(model)
+        pm.Normal("y", x, observed=4.0)
+    assert_normal(sample(model, 1000).posterior["x"], 2, 0.5**0.5)

@@ -125,3 +125,9 @@ def test_forked_workers_keep_their_blas_threads():
             assert executor.submit(blas_threads).result() == before == blas_threads()
         with blas.one_thread, ProcessPoolExecutor(1, get_context("fork")) as executor:
             assert executor.submit(blas_threads).result() == before
+
+
+def test_code_that_fails_only_at_the_unjittered_start_does_not_end_the_run():
+    with pm.Model() as model:
+        pm.Deterministic("copy", PythonOp(lambda x: 1 / float(x))(pm.Normal("x", shape=())))
+    assert sample(model).posterior["copy"].shape == (2, 100)

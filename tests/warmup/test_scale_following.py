@@ -8,11 +8,22 @@ import hard_models as hard
 import numpy as np
 import pymc as pm
 import pytest
-from helpers import QUIET, assert_mean, assert_quantiles, compiled, funnel, run_kernel, run_step
+from helpers import (
+    QUIET,
+    advance,
+    assert_mean,
+    assert_quantiles,
+    compiled,
+    funnel,
+    run_kernel,
+    run_step,
+    warmed_up,
+)
 from scipy import stats
 
 import pymc_chmc
 from pymc_chmc import ChaoticHMC
+from pymc_chmc.maps.conditional.linearised import LinearisedGaussian
 from pymc_chmc.maps.interface import Composition
 
 RNG = np.random.default_rng(0)
@@ -53,6 +64,22 @@ def test_a_hierarchy_matches_quadrature_in_both_tails(build):
     positions, records = run_kernel(build, 10_000)
     assert records["metric_latents"].all()
     assert_quantiles(positions[..., 0], hard.QUANTILES[build], (0.001, 0.05, 0.5, 0.999), 5000)
+
+
+def test_the_first_order_of_the_map_is_exact(monkeypatch):
+    def prior():
+        with pm.Model() as model:
+            step = pm.LogNormal("step", 0, 0.2)
+            pm.GaussianRandomWalk("level", sigma=step, init_dist=pm.Normal.dist(), shape=40)
+        return model
+
+    monkeypatch.setattr("pymc_chmc.warmup.linearising._LEAST_SAVING", 0.0)
+    monkeypatch.setattr("pymc_chmc.warmup.linearising._LEAST_GAIN", 0.0)
+    driver = warmed_up(prior, 0)
+    assert driver.chain.maps.find(LinearisedGaussian) is not None
+    positions = advance(driver, 20_000)[0][None]
+    assert_quantiles(positions[..., 0], stats.norm(0, 0.2).ppf, min_ess=2000)
+    assert_quantiles(np.diff(positions)[..., -1] / np.exp(positions[..., 0]), stats.norm.ppf)
 
 
 def spoil(monkeypatch, build, change, to_beat):
