@@ -13,6 +13,7 @@ SECTIONS = (
     "ablation",
     "cold",
     "scaling",
+    "long_runs",
     "map_scaling",
     "funnels",
     "gaussian",

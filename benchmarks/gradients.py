@@ -63,15 +63,18 @@ def microseconds(model: pm.Model) -> dict[str, float]:
     for name, rewrite in (("PyTensor", False), ("vector", True)):
         density = Density(model, model.value_vars, point, {}, rewrite)
         evaluators[name] = Evaluator(density)
-    count = int(np.clip(3e7 / density.cost(), 20, 20_000))
+    # Batches stay in the cache, as a chain's vectors do. Fresh pages would cost up to 2 µs a row.
+    rows = int(np.clip(min(3e7 / density.cost(), 2**14 / density.size), 4, 2000))
+    batches = int(np.clip(3e7 / density.cost() / rows, 5, 100))
     points = density.layout.flatten(point) + np.random.default_rng(0).uniform(
-        -0.1, 0.1, (count, density.size)
+        -0.1, 0.1, (rows, density.size)
     )
     best = dict.fromkeys(evaluators, np.inf)
     for name in list(evaluators) * 7:
         began = time.perf_counter()
-        evaluators[name].map(points)
-        best[name] = min(best[name], 1e6 * (time.perf_counter() - began) / count)
+        for _ in range(batches):
+            evaluators[name].map(points)
+        best[name] = min(best[name], 1e6 * (time.perf_counter() - began) / (rows * batches))
     return best
 
 

@@ -38,6 +38,13 @@ def load_small_parts() -> None:
     through(Binding(Composition([LowRank.identity(1), NO_BENDS]), evaluator), no_rows)
 
 
+def load_for_threads() -> None:
+    """Load the loop. The rest can wait for its first use, unless there is time to fill."""
+    if ahead.is_running():
+        load_small_parts()
+    load_kernel()
+
+
 def compiling_ahead() -> AbstractContextManager[None]:
     """Have a second process compile them, if the cache is cold and there is a core for it."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

@@ -78,9 +78,14 @@ class ChainAwareHMC(BaseHMC):
         self.begin_chain(rng, None)
 
 
+def step_methods() -> list[Any]:
+    """Return the steps that `pm.sample` chooses from. Other packages add theirs in either place."""
+    return list(vars(pymc).get("STEP_METHODS", pymc.step_methods.STEP_METHODS))
+
+
 def suits_nuts(variable: Any) -> bool:
     """Say whether PyMC would give NUTS this random variable, if it had a gradient."""
-    return max(pymc.STEP_METHODS, key=lambda step: step._competence(variable, True)) is pymc.NUTS
+    return max(step_methods(), key=lambda step: step._competence(variable, True)) is pymc.NUTS
 
 
 def default_cores() -> int:

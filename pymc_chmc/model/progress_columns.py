@@ -24,7 +24,7 @@ class StepColumns:
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[int]]]:
-        columns = [
+        columns: list[TextColumn] = [
             _OurColumn(f"{{task.fields[{key}]{style}}}", table_column=Column(header))
             for key, (header, style) in _PROGRESS.items()
         ]

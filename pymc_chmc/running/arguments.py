@@ -4,8 +4,6 @@ import dataclasses
 from collections.abc import Collection
 from typing import Any
 
-import pymc as pm
-
 from pymc_chmc.chain.options import Options
 from pymc_chmc.model import compat
 from pymc_chmc.native import checks
@@ -30,7 +28,7 @@ _IDATA_KWARGS = (
 
 def other_steps_options(given: dict[str, Any]) -> dict[str, Any]:
     """Take out arguments such as `metropolis={...}`."""
-    names = {method.name for method in pm.STEP_METHODS} - {"nuts"}
+    names = {method.name for method in compat.step_methods()} - {"nuts"}
     return {name: given.pop(name) for name in names & given.keys()}
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymc_chmc.chain import saving
-from pymc_chmc.chain.loading import load_kernel
+from pymc_chmc.chain.loading import load_for_threads
 from pymc_chmc.chain.options import Options
 from pymc_chmc.chain.saving import SeededChain
 from pymc_chmc.model import compat
@@ -132,7 +132,7 @@ class Run:
         """Make the draws, up to the goal if there is one, or to a Ctrl-C."""
         request, job = self._request, self.job
         if request.executor is None:
-            load_kernel()
+            load_for_threads()
         goal = request.target_ess and stopping.Goal(
             request.target_ess, self._goal_names, self._old_draws + stopping.CAP * request.draws
         )

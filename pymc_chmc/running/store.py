@@ -26,6 +26,7 @@ class Store(Draws):
 
     def __init__(self, job: Job, chains: int, folder: Folder) -> None:
         super().__init__(job, chains)
+        zarr_arrays.check_versions()
         self.folder = folder
         self.earlier_seconds = 0.0
         self.rows = zarr_arrays.block_rows(job.outputs.size)

@@ -86,5 +86,6 @@ def datasets(store: Store, attrs: dict[str, Any], chains: Any, counts: dict[str,
     for group in (group for group, count in counts.items() if count):
         dataset = zarr_arrays.open_dataset(store.folder.path, group)[list(store.groups[group])]
         dataset = dataset.isel(chain=chains, draw=slice(counts[group])).assign_attrs(attrs)
+        dataset = dataset.drop_encoding()  # format 2's would fail a later `to_zarr`
         groups[group] = dataset.assign_coords(chain=np.arange(dataset.sizes["chain"]))
     return groups

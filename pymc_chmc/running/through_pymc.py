@@ -28,7 +28,7 @@ def sample(
     steps = [] if step is None else list(step) if isinstance(step, list | tuple) else [step]
     variables = options.pop("vars", None)
     if variables is None:
-        selected = assign_step_methods(model, steps or None, methods=pm.STEP_METHODS)[1]
+        selected = assign_step_methods(model, steps or None, methods=compat.step_methods())[1]
         variables = selected.get(pm.NUTS, [])
     if not isinstance(variables, list) or variables:
         compile_kwargs = arguments["compile_kwargs"]

@@ -1,5 +1,6 @@
 """The Zarr side of a store, laid out by xarray so that it and ArviZ open it without us."""
 
+import contextlib
 import math
 import warnings
 from collections.abc import Iterator
@@ -27,6 +28,17 @@ def _format() -> dict[str, int]:
     return {} if _zarr().__version__.startswith("2.") else {"zarr_format": 2}
 
 
+def check_versions() -> None:
+    """Refuse Zarr 2 beside an xarray that no longer works with it."""
+    try:
+        if not _format():
+            xarray.Dataset().to_zarr({})
+    except TypeError as error:
+        raise ImportError(
+            "store needs Zarr 3 with this xarray. Run pip install -U zarr."
+        ) from error
+
+
 def block_rows(width: int) -> int:
     """Return how many draws of so many numbers make a block."""
     return int(np.clip(BLOCK_BYTES // (8 * max(width, 1)), _FEWEST_ROWS, _MOST_ROWS))
@@ -46,7 +58,7 @@ def _write(path: Path, group: str, dataset: Any, encoding: dict[str, Any]) -> No
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about the dtypes of labels
         options = {"mode": "w", "consolidated": False, "encoding": encoding, **_format()}
-        dataset.to_zarr(str(path), group=group, **options)
+        dataset.to_zarr(str(path), group=group, write_empty_chunks=True, **options)
 
 
 def lay_out(path: Path, empty: dict[str, Any], fixed: dict[str, Any], rows: int) -> None:
@@ -54,7 +66,9 @@ def lay_out(path: Path, empty: dict[str, Any], fixed: dict[str, Any], rows: int)
     _zarr().open_group(str(path), mode="a", **_format())
     plain = {"compressors" if _format() else "compressor": None}  # random digits do not shrink
     for group, dataset in empty.items():
-        encoding = {n: {"chunks": _chunks(v.shape[2:], rows), **plain} for n, v in dataset.data_vars.items()}
+        encoding = {
+            n: {"chunks": _chunks(v.shape[2:], rows), **plain} for n, v in dataset.data_vars.items()
+        }
         encoding["draw"] = {"chunks": (2**16,)}
         with dispensable(
             "the coords, since Zarr cannot hold them", but=(OSError, KeyboardInterrupt)
@@ -67,9 +81,12 @@ def lay_out(path: Path, empty: dict[str, Any], fixed: dict[str, Any], rows: int)
             _write(path, group, dataset, {})
 
 
-def open_array(path: Path, group: str, name: str, mode: str = "r+") -> Any:
+def open_array(path: Path, group: str, name: str) -> Any:
     """Return one array, from its own metadata."""
-    return _zarr().open_array(str(path / group / name), mode=mode, **_format())
+    # Zarr 3 would leave out a chunk of zeros, which Zarr 2 then reads as any numbers at all.
+    keep = {"array.write_empty_chunks": True}
+    with _zarr().config.set(keep) if _format() else contextlib.nullcontext():
+        return _zarr().open_array(str(path / group / name), mode="r+", **_format())
 
 
 def lengthen(path: Path, group: str, arrays: dict[str, Any], draws: int) -> None:

@@ -1,6 +1,7 @@
 """No state of the disk cache changes a result."""
 
 import importlib.util
+import os
 import subprocess
 import sys
 
@@ -94,3 +95,23 @@ def test_a_call_from_python_does_not_get_the_entry_of_a_call_from_numba(declare)
 def test_keys_that_print_alike_are_not_confused(declare, monkeypatch):
     monkeypatch.setattr(disk_cache, "repr", lambda _: "alike", raising=False)
     assert hits(declare()) == 0
+
+
+COLD = """
+import numba.core.event as event
+from pymc_chmc.chain import ahead, loading, loop
+with ahead.second_process(), event.install_recorder("numba:compile") as compiled:
+    assert not loading.is_cached(loading.load_small_parts)
+    loading.load_kernel()
+assert loop._run not in [found.data["dispatcher"] for _, found in compiled.buffer]
+assert loading.is_cached(loading.load_kernel)
+"""
+
+
+def test_a_second_process_compiles_the_kernel_and_the_user_is_told(tmp_path):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    run = subprocess.run(
+        [sys.executable, "-c", COLD], env=environment, capture_output=True, text=True
+    )
+    assert run.returncode == 0, run.stderr
+    assert run.stderr.count("Compiling.") == 1

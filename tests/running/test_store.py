@@ -53,6 +53,7 @@ def test_the_folder_holds_the_result_for_xarray_and_arviz(options, tmp_path):
     opened = xr.open_datatree(tmp_path / "a" / "run", engine="zarr")
     assert_same_draws(opened, expected)
     assert opened["posterior"].attrs.keys() == expected.posterior.attrs.keys()
+    assert (tmp_path / "a/run/sample_stats/reached_max_steps/0.0").exists()  # though all are False
     assert len(az.summary(opened if compat.PYMC_6 else az.from_datatree(opened))) == 33
 
 
@@ -284,6 +285,13 @@ def test_memory_stays_below_a_tenth_of_the_result(tmp_path, monkeypatch, caplog)
     assert peak < idata.posterior["wide"].nbytes / 10
     assert "rhat" in caplog.text
     assert idata.posterior["wide"][1, -1, 2] == 2 * idata.posterior["x"][1, -1, 0]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_result_can_be_saved_elsewhere(tmp_path):
+    idata = sample(schools(), store=tmp_path / "run")
+    (idata if compat.PYMC_6 else idata.to_datatree()).to_zarr(tmp_path / "copy")
+    assert_same_draws(xr.open_datatree(tmp_path / "copy", engine="zarr"), idata)
 
 
 def test_without_a_seed_the_same_call_returns_the_same_run(tmp_path):
