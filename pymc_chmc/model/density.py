@@ -66,13 +66,14 @@ class Density:
         point: Point,
         compile_kwargs: dict[str, Any],
         rewrite: bool = True,
+        is_refit: bool = False,
     ) -> None:
         self.model = model
         self.layout = Layout(variables, point)
         self.size, self.output_size = self.layout.size, self.layout.size + 1
         if not self.size:
             raise ValueError("The continuous variables (vars) all have size zero. Add one.")
-        logp = recent.log_density(model)
+        logp = recent.log_density(model, is_refit)
         others = {
             v: pytensor.shared(np.array(point[v.name], dtype=v.dtype), shape=v.type.shape)
             for v in model.value_vars

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import pytensor
+from pytensor.graph.traversal import ancestors
 
 from pymc_chmc.model import compat
 
@@ -24,11 +25,22 @@ def remembered(model: Any, key: Any, derive: Callable[[], Value]) -> Value:
     return value
 
 
-def log_density(model: Any) -> Any:
-    """Return the graph of a model's log density."""
+def log_density(model: Any, is_refit: bool) -> Any:
+    """Return the graph of a model's log density. Only a refit takes the last call's."""
     # PyMC 5's sample_posterior_predictive leaves observed variables in the model twice.
     variables = list(dict.fromkeys(model.basic_RVs))
     terms = [*variables, *model.potentials]
+    if not is_refit or any(map(_calls_user_code, ancestors(terms))):
+        _latest.clear()
     values = [(model.rvs_to_values[v], id(model.rvs_to_transforms[v])) for v in variables]
     key = ("logp", *terms, *values, pytensor.config.floatX)
     return remembered(model, key, lambda: compat.rewrite_pregrad(model.logp(terms)))
+
+
+def _calls_user_code(variable: Any) -> bool:
+    """A user's `logp` function may read globals, and so build another graph each time."""
+    op = variable.owner and getattr(variable.owner.op, "base_rv_op", variable.owner.op)
+    names = [f"{kind.__module__}.{kind.__name__}" for kind in type(op).__mro__]
+    return any("CustomDist" in n or "CustomSymbolic" in n for n in names) or not names[
+        0
+    ].startswith(("pymc.", "pytensor.", "builtins.", "abc."))

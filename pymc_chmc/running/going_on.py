@@ -89,8 +89,6 @@ def start_warm(job: Job, chains: list[SeededChain], earlier: Record, tune: int |
         Tuning(data["maps"], data["plan"], data["tuners"], data["state"][WHITENED])
         for data in earlier.chains
     ]
-    for seeded in chains if any(tuning.follows_scales for tuning in tunings) else ():
-        job.density.proposal(seeded.start)  # here, so that no worker repeats it
     with blas.one_thread:
         suits = still_suits(job.density, chains[0].start, chains[0].chain.options, tunings[0])
     if not suits:

@@ -44,14 +44,18 @@ class Run:
         chains = self._compile(rngs)
         self._old_draws = 0
         self._goal_names = self._free_names() if request.target_ess else []
-        self._fit_maps(chains if earlier is None else [])
+        began = time.perf_counter()
         if earlier is not None and argument == "resume":
             self._old_draws = given["posterior"].sizes["draw"]
             chains, self._record = going_on.resumed(self.job, given, earlier, self._options)
         else:
             if earlier is not None:
                 going_on.start_warm(self.job, chains, earlier, request.tune)
+            for seeded in chains if self.job.tune and self._options.follows_scales else ():
+                if seeded.earlier is None or seeded.earlier.follows_scales:
+                    self.job.density.proposal(seeded.start)  # here, so that no worker repeats it
             self._record = self._new_record(chains, earlier)
+        self._seconds = time.perf_counter() - began  # the map's fit counts as warm-up
         self.job.total = self.job.tune + self._old_draws + request.draws
         self.draws: Draws
         if folder is not None and stored_run.is_begun(folder):
@@ -80,7 +84,7 @@ class Run:
         size = sum(np.size(starts[0][variable.name]) for variable in variables)
         self._options.fixed_metric(size)  # its errors need not wait for the compiler
         how = request.compile_kwargs, request.rewrite
-        density = Density(model, variables, starts[0], *how)
+        density = Density(model, variables, starts[0], *how, request.warm_start is not None)
         outputs = Outputs(model, variables, recorded, starts[0], *how)
         tune = DEFAULT_TUNE if request.tune is None else request.tune
         keep = request.keep_warm_up and converter.save_warmup
@@ -90,13 +94,6 @@ class Run:
             SeededChain(saving.new_chain(self._options, size), rng, density.layout.flatten(start))
             for rng, start in zip(rngs, starts, strict=True)
         ]
-
-    def _fit_maps(self, chains: list[SeededChain]) -> None:
-        """Fit here, so that no worker repeats it. This counts as warm-up."""
-        began = time.perf_counter()
-        for seeded in chains if self.job.tune and self._options.follows_scales else ():
-            self.job.density.proposal(seeded.start)
-        self._seconds = time.perf_counter() - began
 
     def _free_names(self) -> list[str]:
         names = [variable.name for variable in self._request.model.free_RVs]

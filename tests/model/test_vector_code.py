@@ -10,7 +10,7 @@ from random_models import OUTCOMES, random_model
 from scipy import sparse
 
 from pymc_chmc.model import reference
-from pymc_chmc.model.density import Density
+from pymc_chmc.model.density import Density, model_in_use
 
 # How far from the start, and the gradient's tolerance there: far out, its terms cancel.
 DISTANCES = {0.1: 1e-9, 1.0: 1e-7, 4.0: 1e-3, 30.0: 1e-3}
@@ -136,3 +136,33 @@ def test_data_with_a_huge_mean_lose_no_digits(grouped):
     np.testing.assert_allclose(found[:-1], expected, atol=1e-3)  # a rounding of 10⁸ in each row
     assert found[-1] == pytest.approx(-(squares + x.size * np.log(2 * np.pi)) / 2, abs=1e-5)
     assert density.program.listing.nanoseconds < x.size / 20  # so the rows are gone
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "family",
+    [
+        "gaussian",
+        "t",
+        "bernoulli",
+        "poisson",
+        "negativebinomial",
+        "gamma",
+        "beta",
+        "categorical",
+        "cumulative",
+    ],
+)
+def test_bambis_models_are_vector_code_alone_with_pymcs_density(family):
+    import bambi
+    import pandas as pd
+
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=300), "g": rng.choice(list("abcde"), 300)})
+    counts = rng.integers(2 if family == "bernoulli" else 4, size=300)
+    data["y"] = rng.uniform(size=300) if family in ("gaussian", "t", "gamma", "beta") else counts
+    if family in ("categorical", "cumulative"):
+        data["y"] = pd.Categorical(counts, ordered=True)
+    link = "log" if family == "gamma" else None
+    model = bambi.Model("y ~ x + (1|g)", data, family=family, link=link)
+    assert_as_pymc(model_in_use(model), {0.1: 1e-9, 1.0: 1e-7})

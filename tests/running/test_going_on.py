@@ -168,9 +168,14 @@ def test_warm_start_refuses_other_variables():
         sample(normal(3)(), warm_start=sample(normal(2)()))
 
 
-def test_a_model_that_was_changed_since_its_last_call_is_sampled_as_it_now_is():
+def test_a_refit_samples_the_model_as_it_now_is():
     with pm.Model() as model:
         x = pm.Normal("x")
-        sample(model)
+        first = sample(model)
         pm.Normal("y", x, observed=4.0)
-    assert_normal(sample(model, 1000).posterior["x"], 2, 0.5**0.5)
+    assert_normal(sample(model, 1000, warm_start=first).posterior["x"], 2, 0.5**0.5)
+    centre = [0.0]
+    with pm.Model() as model:
+        pm.CustomDist("x", logp=lambda value: -0.5 * (value - centre[0]) ** 2)
+    first, centre[0] = sample(model), 3.0
+    assert_normal(sample(model, 1000, warm_start=first).posterior["x"], 3)

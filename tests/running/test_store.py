@@ -13,6 +13,7 @@ from pathlib import Path
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
@@ -292,6 +293,23 @@ def test_the_result_can_be_saved_elsewhere(tmp_path):
     idata = sample(schools(), store=tmp_path / "run")
     (idata if compat.PYMC_6 else idata.to_datatree()).to_zarr(tmp_path / "copy")
     assert_same_draws(xr.open_datatree(tmp_path / "copy", engine="zarr"), idata)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("storable", [True, False])
+def test_awkward_labels_and_dtypes_lose_no_draw(storable, tmp_path):
+    index = pd.MultiIndex.from_product([["a", "b"], [1, 2]])
+    with pm.Model(coords={"day": pd.date_range("2020", periods=4) if storable else index}) as model:
+        x = pm.Normal("x", dims="day")
+        pm.Deterministic("best", x.argmax())
+        pm.Deterministic("none", x[:0])
+        pm.Normal("y", x, observed=np.zeros(4), dims="day")
+    expected = sample(model).posterior
+    for _ in range(2):
+        found = sample(model, store=tmp_path).posterior
+        for name in ("x", "best", "none", *["day"] * storable):
+            np.testing.assert_array_equal(found[name], expected[name], strict=True)
+    assert xr.open_datatree(tmp_path, engine="zarr")["posterior"]["x"].shape == (2, 100, 4)
 
 
 def test_without_a_seed_the_same_call_returns_the_same_run(tmp_path):
