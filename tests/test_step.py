@@ -140,15 +140,16 @@ def test_jitter_spreads_the_starts_only_in_warm_up(jitter, tune, spread):
     assert 0.1 < distance < 1 if spread else distance < 1e-6
 
 
-def test_divergences_and_the_progress_bar_are_reported(caplog, monkeypatch):
+def test_divergences_are_reported_in_a_table_that_fits_80_columns(caplog, monkeypatch):
     screen = io.StringIO()
     monkeypatch.setattr(Console, "file", screen)
-    monkeypatch.setenv("COLUMNS", "200")
+    monkeypatch.setenv("COLUMNS", "80")
     idata = run_step(hard.wall(), progressbar=True, compute_convergence_checks=True)
     count = int(idata.sample_stats["diverging"].sum())
     assert f"There were {count} divergences after tuning" in caplog.text
     assert idata.sample_stats["divergences"][:, -1].sum() == count
-    assert all(header in screen.getvalue() for header in ("Diverg", "Step", "Grad"))
+    assert all(header in screen.getvalue() for header in ("Div.", "Step", "Grads", "Remaining"))
+    assert "…" not in screen.getvalue()
 
 
 @pytest.mark.parametrize("cores", [1, 2])
@@ -165,11 +166,3 @@ def test_importing_does_not_change_the_default_step():
     from pymc.sampling.mcmc import assign_step_methods
 
     assert list(assign_step_methods(two_variables())[1]) == [pm.NUTS]
-
-
-def test_pymcs_table_fits_80_columns(capfd, monkeypatch):
-    monkeypatch.setenv("COLUMNS", "80")
-    run_step(two_variables(), 2000, progressbar=True)
-    table = "".join(capfd.readouterr())
-    assert "Remaining" in table
-    assert "…" not in table
