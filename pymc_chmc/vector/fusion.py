@@ -1,4 +1,4 @@
-"""Let one instruction do a product and the sum that follows it."""
+"""Let one instruction do a product, or a softplus, and the sum that follows it."""
 
 from collections import Counter
 
@@ -13,14 +13,20 @@ def _factors(node: Node) -> Fused | None:
     return (node.op, node.args) if node.op in ("mul", "scale") else None
 
 
+def _softplus(node: Node) -> Fused | None:
+    if node.op == "softplus" and node.args[1].op == "log1p":
+        return "softplus", (node.args[0], node.args[1].args[0])
+    return None
+
+
 def fused_forms(output: Node) -> dict[Node, Fused]:
-    """Return another operation and other inputs for each node that can absorb a product."""
+    """Return another operation and other inputs for each node that can absorb its input."""
     nodes = in_order(output)
     readers = Counter(given for node in nodes for given in node.args)
     forms: dict[Node, Fused] = {}
     for node in nodes:
         if node.op == "collect" and node.data[0].op == "sum":
-            if (found := _factors(node.args[0])) is not None:
+            if (found := _factors(node.args[0]) or _softplus(node.args[0])) is not None:
                 forms[node] = (f"sum_{found[0]}", found[1])
         elif node.op in ("add", "sub"):
             for side, given in enumerate(node.args):

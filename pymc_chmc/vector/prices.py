@@ -8,7 +8,7 @@ from pymc_chmc.vector.machine.operations import OPERATIONS
 from pymc_chmc.vector.schedule import Step
 
 _TO_START = 3.0  # an instruction
-_A_ROW = {"gather": 0.4, "scatter": 0.9, "running_sum": 1.0}
+_A_ROW = {"gather": 0.4, "scatter": 0.9, "running_sum": 1.0, "sum_softplus": 0.4}
 _A_ROW |= dict.fromkeys(["sum", "sum_mul", "sum_scale"], 0.15)
 _MATRIX_ENTRY = 0.12
 _FORTRAN_CALL, _FORTRAN_MULTIPLY_ADD = 150.0, 0.08

@@ -9,7 +9,7 @@ from scipy import special
 
 from pymc_chmc.vector import formulas
 from pymc_chmc.vector.listing import Listing
-from pymc_chmc.vector.nodes import apply, gather, make
+from pymc_chmc.vector.nodes import apply, gather, make, row_sum
 
 MOST_ULP = 4
 HUGE, TINY = np.finfo(float).max, np.finfo(float).tiny
@@ -110,3 +110,24 @@ def test_a_value_does_not_depend_on_its_place_or_on_its_neighbours(size):
     expected = run("lgamma", x)[:size]
     x[1::3], expected[1::3] = -1.0, np.inf
     np.testing.assert_allclose(run("lgamma", x[:size]), expected, rtol=1e-15, atol=1e-15)
+
+
+def sum_of_softplus(x):
+    source = make("input", x.size)
+    listing = Listing(source, x.size, row_sum(formulas.softplus(source), x.size))
+    return listing.run(listing.table, x)[0]
+
+
+@pytest.mark.parametrize("size", [3, 128, 301])
+@pytest.mark.parametrize("centre", [-700.0, -40.0, -3.0, 0.0, 1e3])
+def test_a_sum_of_softplus_keeps_its_digits(centre, size):
+    x = np.random.default_rng(size).normal(centre, 2, size)
+    exact = mpmath.fsum(mpmath.log1p(mpmath.exp(value)) for value in x)
+    assert sum_of_softplus(x) == pytest.approx(float(exact), rel=2e-15, abs=0)
+
+
+@pytest.mark.parametrize("edge", [np.inf, -np.inf, np.nan])
+def test_a_sum_of_softplus_passes_an_edge_on(edge):
+    x = np.r_[np.zeros(130), edge]
+    with np.errstate(invalid="ignore"):
+        np.testing.assert_allclose(sum_of_softplus(x), np.logaddexp(0, x).sum(), rtol=1e-14)

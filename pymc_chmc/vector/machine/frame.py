@@ -1,6 +1,7 @@
 """How an instruction is laid out in memory, and how its code finds its operands."""
 
 import contextlib
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -90,14 +91,16 @@ class Frame:
         with cgutils.for_range_slice(self.builder, first, stop, WORD(step), WORD) as (index, _):
             yield index
 
-    def sums(self, terms: Callable[[Any], list[Lanes]], count: int) -> list[Any]:
-        """Add up each of `count` terms over the rows, and not over the padding."""
+    def folded(
+        self, terms: Callable[[Any], list[Lanes]], joins: list[Callable[[Lanes, Lanes], Lanes]]
+    ) -> list[Lanes]:
+        """Join each term's rows, lane by lane, from 0. The padding counts as 0."""
         builder, whole = self.builder, self.rounded_down(self.count, WIDTH)
-        cells = [cgutils.alloca_once_value(builder, DOUBLES([0.0] * WIDTH)) for _ in range(count)]
+        cells = [cgutils.alloca_once_value(builder, DOUBLES([0.0] * WIDTH)) for _ in joins]
 
         def accumulate(values: list[Lanes]) -> None:
-            for cell, value in zip(cells, values, strict=True):
-                builder.store(builder.fadd(builder.load(cell), value.value), cell)
+            for cell, join, value in zip(cells, joins, values, strict=True):
+                builder.store(join(Lanes(builder, builder.load(cell)), value).value, cell)
 
         with self.loop(whole) as row:
             accumulate(terms(row))
@@ -105,4 +108,8 @@ class Frame:
             left = Lanes.splat(builder, builder.sitofp(builder.sub(self.count, whole), DOUBLE))
             real = Lanes(builder, DOUBLES([float(lane) for lane in range(WIDTH)])) < left
             accumulate([real.choose(term, 0.0) for term in terms(whole)])
-        return [Lanes(builder, builder.load(cell)).total() for cell in cells]
+        return [Lanes(builder, builder.load(cell)) for cell in cells]
+
+    def sums(self, terms: Callable[[Any], list[Lanes]], count: int) -> list[Any]:
+        """Add up each of `count` terms over the rows."""
+        return [lanes.total() for lanes in self.folded(terms, [operator.add] * count)]

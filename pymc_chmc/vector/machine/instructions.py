@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from pymc_chmc.native.calls import call_address
+from pymc_chmc.vector.machine.elementary import log1p
 from pymc_chmc.vector.machine.frame import FIRST_OPERAND, WORDS, Frame, Operand
 from pymc_chmc.vector.machine.lanes import DOUBLE, DOUBLES, INDEX, WIDTH, WORD, Lanes, call_library
 from pymc_chmc.vector.machine.operations import OPERATIONS
@@ -113,6 +115,16 @@ def _sum(name: str, frame: Frame) -> None:
     result[0] += Lanes.splat(frame.builder, total)
 
 
+def _sum_softplus(frame: Frame) -> None:
+    """Take one logarithm a block, of a product that is carried less 1 to keep its digits."""
+    result, x, decay = (frame.operand(i) for i in range(3))
+    ramp, excess = frame.folded(
+        lambda row: [(x[row] > 0.0).choose(x[row], 0.0), decay[row]],
+        [operator.add, lambda so_far, part: so_far.times_plus(1.0 + part, part)],
+    )
+    result[0] += Lanes.splat(frame.builder, (ramp + log1p(excess)).total())
+
+
 def _over_columns(frame: Frame, action: Callable[[list[Any]], None]) -> None:
     columns = frame.word(1)
     together = frame.rounded_down(columns, _COLUMNS_AT_ONCE)
@@ -195,6 +207,7 @@ INSTRUCTIONS: dict[str, Callable[[Frame], None]] = {
     "scatter": _scatter,
     "sum": functools.partial(_sum, "copy"),
     **{f"sum_{name}": functools.partial(_sum, name) for name in ("mul", "scale")},
+    "sum_softplus": _sum_softplus,
     "product": _product,
     "transposed_product": _transposed_product,
     "running_sum": _running_sum,
