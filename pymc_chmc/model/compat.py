@@ -1,8 +1,11 @@
 """What differs between PyMC 5 and 6, and every private PyMC or PyTensor name that we use."""
 
 import base64
+import contextlib
 import multiprocessing
+import sys
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -20,15 +23,11 @@ from pytensor.compile.mode import Mode, get_mode
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 from pytensor.link.numba.linker import NumbaLinker
 
-__all__ = [
-    "compile_function",
-    "get_random_generator",
-    "make_initial_point_fns_per_chain",
-    "rewrite_pregrad",
-]
+__all__ = ["compile_function", "get_random_generator", "rewrite_pregrad"]
 
 PACKED_CHOLESKY_SUFFIX = f"_{pymc.distributions.transforms.CholeskyCovPacked.name}__"
 PYMC_6 = int(pymc.__version__.split(".")[0]) >= 6
+_C_LOOP = "pytensor.link.c.cvm"
 
 
 def is_numba(mode: Any) -> bool:
@@ -50,6 +49,27 @@ def mode_of(backend: Any) -> Any:
 def mode_without_numba() -> Any:
     """Return the fastest PyTensor mode that does not need Numba."""
     return Mode(linker="cvm" if pytensor.config.cxx else "vm", optimizer="fast_run")
+
+
+@contextlib.contextmanager
+def without_c_compiler() -> Iterator[None]:
+    """Keep PyTensor from building C code, in this context alone."""
+    try:
+        with pytensor.config.change_flags(cxx=""):
+            yield
+    finally:
+        # Imported with no compiler, the module would lack its loop for the rest of the process.
+        if not hasattr(sys.modules.get(_C_LOOP), "CVM"):
+            sys.modules.pop(_C_LOOP, None)
+
+
+def start_functions(model: Any, initvals: Any, chains: int) -> Any:
+    """Return, for each chain, PyMC's function from a seed to a start without jitter."""
+    # They run in Python, but PyTensor would first spend seconds building its C loop.
+    with without_c_compiler():
+        return make_initial_point_fns_per_chain(
+            model=model, overrides=initvals, jitter_rvs=set(), chains=chains
+        )
 
 
 def numba_cache_key(graph: Any) -> str | None:

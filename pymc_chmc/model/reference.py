@@ -10,6 +10,7 @@ import numpy as np
 import pytensor
 from pytensor.graph.traversal import ancestors, io_toposort
 
+from pymc_chmc.model.compat import without_c_compiler
 from pymc_chmc.model.graphs import INDEXING, has_foreign_op
 from pymc_chmc.native.jit import Floats
 
@@ -23,8 +24,8 @@ _OFFSET = 0.1
 def quietly_in_numpy() -> Iterator[None]:
     """Let nodes run with no compiler and no warnings."""
     # Ops that hold a graph compile it in the default mode.
-    without_compiler = pytensor.config.change_flags(mode="FAST_COMPILE", cxx="")
-    with without_compiler, np.errstate(all="ignore"), warnings.catch_warnings():
+    in_python = pytensor.config.change_flags(mode="FAST_COMPILE")
+    with in_python, without_c_compiler(), np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         yield
 

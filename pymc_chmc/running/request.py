@@ -60,9 +60,7 @@ class Request:
 
     def starts(self, rngs: list[np.random.Generator]) -> list[dict[str, Any]]:
         """Return each chain's start, using the generators exactly as `pm.sample` does."""
-        functions = compat.make_initial_point_fns_per_chain(
-            model=self.model, overrides=self.initvals, jitter_rvs=set(), chains=len(rngs)
-        )
+        functions = compat.start_functions(self.model, self.initvals, len(rngs))
         return [start(rng.integers(2**30)) for start, rng in zip(functions, rngs, strict=True)]
 
     def plain_initvals(self) -> list[list[tuple[str, Any]]]:

@@ -1,6 +1,8 @@
 """Which code computes a gradient, when it is built again, and what is left to PyTensor."""
 
+import importlib
 import pickle
+import sys
 
 import cloudpickle
 import numpy as np
@@ -113,3 +115,10 @@ def test_pytensor_is_as_it_was_for_others():
     before = compiled_ops(), str(pytensor.config)
     ChaoticHMC(model=model)
     assert (compiled_ops(), str(pytensor.config)) == before
+
+
+@pytest.mark.skipif(not pytensor.config.cxx, reason="needs a C compiler")
+def test_others_still_get_pytensors_c_loop(monkeypatch):
+    monkeypatch.delitem(sys.modules, "pytensor.link.c.cvm", raising=False)
+    pymc_chmc.sample(5, tune=5, chains=1, model=counts(rows(20)), **QUIET)
+    assert hasattr(importlib.import_module("pytensor.link.c.cvm"), "CVM")
