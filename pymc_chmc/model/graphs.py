@@ -47,6 +47,19 @@ def has_foreign_op(output: Any) -> bool:
     return any(map(_is_foreign, _ops(ancestors([output]))))
 
 
+def has_user_logp(terms: Iterable[Any]) -> bool:
+    """Say whether a user's function builds a term's density. It may read globals that change."""
+    ops = (variable.owner.op for variable in ancestors(terms) if variable.owner)
+    return any(_is_users(getattr(op, "base_rv_op", op)) for op in ops)
+
+
+def _is_users(op: Any) -> bool:
+    if any(kind.__name__.startswith(("CustomDist", "CustomSymbolic")) for kind in type(op).__mro__):
+        return True
+    # The classes that PyMC makes at run time name `abc` as their module.
+    return _is_foreign(op) and type(op).__module__ != "abc"
+
+
 def is_foreign_or_random(node: Any) -> bool:
     """Say whether one node may give another value for the same inputs."""
     return any(_is_foreign(op) or isinstance(op, RNGConsumerOp) for op in _ops(node.outputs[:1]))

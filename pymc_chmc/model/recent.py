@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import pytensor
-from pytensor.graph.traversal import ancestors
 
 from pymc_chmc.model import compat
+from pymc_chmc.model.graphs import has_user_logp
 
 Value = TypeVar("Value")
 # At most one model, since a graph may keep its model alive.
@@ -30,17 +30,8 @@ def log_density(model: Any, is_refit: bool) -> Any:
     # PyMC 5's sample_posterior_predictive leaves observed variables in the model twice.
     variables = list(dict.fromkeys(model.basic_RVs))
     terms = [*variables, *model.potentials]
-    if not is_refit or any(map(_calls_user_code, ancestors(terms))):
+    if not is_refit or has_user_logp(terms):
         _latest.clear()
     values = [(model.rvs_to_values[v], id(model.rvs_to_transforms[v])) for v in variables]
     key = ("logp", *terms, *values, pytensor.config.floatX)
     return remembered(model, key, lambda: compat.rewrite_pregrad(model.logp(terms)))
-
-
-def _calls_user_code(variable: Any) -> bool:
-    """A user's `logp` function may read globals, and so build another graph each time."""
-    op = variable.owner and getattr(variable.owner.op, "base_rv_op", variable.owner.op)
-    names = [f"{kind.__module__}.{kind.__name__}" for kind in type(op).__mro__]
-    return any("CustomDist" in n or "CustomSymbolic" in n for n in names) or not names[
-        0
-    ].startswith(("pymc.", "pytensor.", "builtins.", "abc."))

@@ -51,9 +51,7 @@ class Run:
         else:
             if earlier is not None:
                 going_on.start_warm(self.job, chains, earlier, request.tune)
-            for seeded in chains if self.job.tune and self._options.follows_scales else ():
-                if seeded.earlier is None or seeded.earlier.follows_scales:
-                    self.job.density.proposal(seeded.start)  # here, so that no worker repeats it
+            self._fit_map(chains)
             self._record = self._new_record(chains, earlier)
         self._seconds = time.perf_counter() - began  # the map's fit counts as warm-up
         self.job.total = self.job.tune + self._old_draws + request.draws
@@ -94,6 +92,14 @@ class Run:
             SeededChain(saving.new_chain(self._options, size), rng, density.layout.flatten(start))
             for rng, start in zip(rngs, starts, strict=True)
         ]
+
+    def _fit_map(self, chains: list[SeededChain]) -> None:
+        """Fit it before the chains part, so that no worker repeats the work."""
+        if not (self.job.tune and self._options.follows_scales):
+            return
+        for seeded in chains:
+            if seeded.earlier is None or seeded.earlier.follows_scales:
+                self.job.density.proposal(seeded.start)
 
     def _free_names(self) -> list[str]:
         names = [variable.name for variable in self._request.model.free_RVs]

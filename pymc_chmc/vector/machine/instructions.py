@@ -13,7 +13,7 @@ from pymc_chmc.native.calls import call_address
 from pymc_chmc.vector.machine.elementary import log1p
 from pymc_chmc.vector.machine.frame import FIRST_OPERAND, WORDS, Frame, Operand
 from pymc_chmc.vector.machine.lanes import DOUBLE, DOUBLES, INDEX, WIDTH, WORD, Lanes, call_library
-from pymc_chmc.vector.machine.operations import OPERATIONS
+from pymc_chmc.vector.machine.operations import OPERATIONS, ramp
 
 # The second entry of a group of `WIDTH` indices may say that all equal the first, or follow it.
 SAME, CONSECUTIVE = -1, -2
@@ -118,11 +118,11 @@ def _sum(name: str, frame: Frame) -> None:
 def _sum_softplus(frame: Frame) -> None:
     """Take one logarithm a block, of a product that is carried less 1 to keep its digits."""
     result, x, decay = (frame.operand(i) for i in range(3))
-    ramp, excess = frame.folded(
-        lambda row: [(x[row] > 0.0).choose(x[row], 0.0), decay[row]],
+    ramps, excess = frame.folded(
+        lambda row: [ramp(x[row]), decay[row]],
         [operator.add, lambda so_far, part: so_far.times_plus(1.0 + part, part)],
     )
-    result[0] += Lanes.splat(frame.builder, (ramp + log1p(excess)).total())
+    result[0] += Lanes.splat(frame.builder, (ramps + log1p(excess)).total())
 
 
 def _over_columns(frame: Frame, action: Callable[[list[Any]], None]) -> None:

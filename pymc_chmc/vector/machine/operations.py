@@ -20,6 +20,11 @@ def _truth(compare: Callable[[Lanes, Lanes], Lanes]) -> Operation:
     return Operation(2, lambda a, b: compare(a, b).choose(1.0, 0.0))
 
 
+def ramp(x: Lanes) -> Lanes:
+    """Return the part of `softplus` that needs no logarithm."""
+    return (x > 0.0).choose(x, 0.0)
+
+
 def _scale(g: Lanes, x: Lanes) -> Lanes:
     """Zero wins: a branch that is not taken has no gradient, even where its slope is infinite."""
     return g.equals(0.0).choose(0.0, g * x)
@@ -68,7 +73,7 @@ OPERATIONS = {
     "digamma": Operation(1, gamma.digamma, 5.0),
     # The logistic family shares one exponential: `decay`, or its `log1p`, is the last operand.
     "decay": Operation(1, lambda x: elementary.exp(-abs(x)), 1.2),
-    "softplus": Operation(2, lambda x, excess: (x > 0.0).choose(x, 0.0) + excess),
+    "softplus": Operation(2, lambda x, excess: ramp(x) + excess),
     "sigmoid": Operation(2, lambda x, decay: (x < 0.0).choose(decay, 1.0) / (1.0 + decay), 0.4),
     "bell": Operation(1, lambda decay: decay / ((1.0 + decay) * (1.0 + decay)), 0.4),
     **{name: Operation(1, None, 15.0) for name in _BY_LIBRARY},
