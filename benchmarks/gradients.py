@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 
 from benchmarks.measure import geometric_mean, show
 from pymc_chmc.model.density import Density
+from pymc_chmc.native import blas
 from pymc_chmc.native.evaluator import Evaluator
 
 ROWS, COLUMNS, GROUPS = 20_000, 8, 100
@@ -71,10 +72,11 @@ def microseconds(model: pm.Model) -> dict[str, float]:
     )
     best = dict.fromkeys(evaluators, np.inf)
     for name in list(evaluators) * 7:
-        began = time.perf_counter()
-        for _ in range(batches):
-            evaluators[name].map(points)
-        best[name] = min(best[name], 1e6 * (time.perf_counter() - began) / (rows * batches))
+        with blas.one_thread:  # as while chains run
+            began = time.perf_counter()
+            for _ in range(batches):
+                evaluators[name].map(points)
+            best[name] = min(best[name], 1e6 * (time.perf_counter() - began) / (rows * batches))
     return best
 
 
