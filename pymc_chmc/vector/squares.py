@@ -2,26 +2,22 @@
 
 Rows are grouped by the variables that they read. A group becomes one row for its means, and the
 triangle of a QR factorisation of its deviations from them. No squares are expanded, so nothing
-cancels that the rows themselves would not.
+cancels that the rows themselves would not. The columns of the variables that a group looks up come
+first, so the later rows of its triangle read none of them, and merge with those of other groups.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from pymc_chmc.vector.nodes import FEW_ROWS, Node, apply, constant, gather, product
+from pymc_chmc.vector.linear import Linear, linear_form
+from pymc_chmc.vector.nodes import FEW_ROWS, Node, apply, gather, is_run
 from pymc_chmc.vector.repeats import WORTHWHILE, groups_of, one_of_each
 
-_MOST_TERMS = 256
+_MOST_LAYERS = 8  # each has instructions of its own for every term
 Factors = list[tuple[str, Node]]
-
-
-class _Term(NamedTuple):
-    """Fixed columns times a source: a scalar, a gather, or one variable for each column."""
-
-    source: Node
-    columns: Any
-    is_product: bool = False
+Rows = tuple[Node, Any, Any]  # residuals, the row that each stands for, and their weights
 
 
 def _peeled(node: Node) -> tuple[Node, Factors]:
@@ -42,35 +38,8 @@ def _simplicity(node: Node) -> int:
     return 3 if node.size == 1 else {"constant": 2, "gather": 1}.get(node.op, 0)
 
 
-def _linear(node: Node, rows: int) -> tuple[Any, list[_Term]] | None:
-    """Write a node as fixed numbers plus terms, if it is linear."""
-    terms: list[_Term] = []
-    offset, stack = np.zeros(rows), [(node, np.ones(rows))]
-    for _ in range(_MOST_TERMS):
-        if not stack:
-            return offset, terms
-        node, weight = stack.pop()
-        fixed = [x.op == "constant" for x in node.args]
-        if node.op == "constant":
-            offset += weight * node.data
-        elif node.size == 1 or node.op == "gather":
-            terms.append(_Term(node, weight[:, None]))
-        elif node.op == "product":
-            terms.append(_Term(node.args[0], weight[:, None] * node.data, True))
-        elif node.op in ("add", "sub", "neg"):
-            stack += [(x, weight) for x in node.args[:-1]]
-            stack.append((node.args[-1], weight if node.op == "add" else -weight))
-        elif node.op == "mul" and any(fixed):
-            stack.append((node.args[fixed[0]], weight * node.args[not fixed[0]].data))
-        elif node.op == "div" and fixed[1]:
-            stack.append((node.args[0], weight / node.args[1].data))
-        else:
-            break
-    return None
-
-
 def fewer_squares(node: Node, weights: Any) -> list[tuple[Node, Any]] | None:
-    """Return vectors and weights whose sums add up to the same, if they are much shorter."""
+    """Return vectors and weights whose sums add up to the same, if they are much less work."""
     square, outer = _peeled(node)
     if square.op != "square" or square.size <= FEW_ROWS:
         return None
@@ -79,19 +48,9 @@ def fewer_squares(node: Node, weights: Any) -> list[tuple[Node, Any]] | None:
         for op, factor in (pair for pair in factors if _simplicity(pair[1]) == 2):
             weights = weights * factor.data ** (power if op == "mul" else -power)
         factors[:] = [pair for pair in factors if _simplicity(pair[1]) != 2]
-    if (linear := _linear(residual, weights.size)) is None:
-        return None
-    offset, terms = linear
-    read = [term.source for term in terms if not term.is_product]
-    groups = groups_of(read + [factor for _, factor in outer + inner], weights.size)
-    if groups is None:
-        return None
-    table = np.column_stack([*(term.columns for term in terms), offset])
-    if not (np.isfinite(table).all() and np.isfinite(weights).all() and (weights > 0).all()):
-        return None
+    scales = [factor for _, factor in outer + inner if factor.size > 1]
 
-    def squares(table: Any, origins: Any, correction: Any = 0.0) -> Node:
-        value = _residual(terms, table, origins) + correction
+    def squares(value: Node, origins: Any) -> Node:
         for op, factor in inner[::-1]:
             value = apply(op, value, gather(factor, origins))
         value = apply("square", value)
@@ -99,20 +58,46 @@ def fewer_squares(node: Node, weights: Any) -> list[tuple[Node, Any]] | None:
             value = apply(op, value, gather(factor, origins))
         return value
 
+    # Repeated rows merge first. A later pass finds the wider groups behind what they look up.
+    for opens_look_ups in (False, True):
+        linear = linear_form(residual, weights.size, opens_look_ups)
+        if linear and (found := _fewer_residuals(linear, scales, weights)):
+            return [(squares(value, origins), masses) for value, origins, masses in found]
+    return None
+
+
+def _fewer_residuals(linear: Linear, scales: list[Node], weights: Any) -> list[Rows] | None:
+    read = [term.source for term in linear.terms if term.is_looked_up]
+    if (groups := groups_of(read + scales, weights.size)) is None:
+        return None
+    table = linear.table()
+    if not (np.isfinite(table).all() and np.isfinite(weights).all() and (weights > 0).all()):
+        return None
     first, masses = one_of_each(groups), np.bincount(groups, weights)
     deviations = table - table[first][groups]  # exactly 0 in a column that a group shares
     shifts = np.column_stack([np.bincount(groups, weights * x) / masses for x in deviations.T])
     deviations = (deviations - shifts[groups]) * np.sqrt(weights)[:, None]
-    varying = deviations[:, :-1].any(axis=0).sum()
+    varying, sizes = deviations[:, :-1].any(axis=0), np.bincount(groups)
+    own = int(varying[: len(read)].sum())  # the rows of a triangle that look a variable up
+    # One row from every group is a layer. If it reads the variables in order, it looks nothing up.
+    layered = (
+        first.size > FEW_ROWS
+        and 0 < own <= _MOST_LAYERS
+        and first.size * (1 + own) < weights.size
+        and all(is_run(source.data[first]) for source in read)
+    )
     # With only the offset varying, the triangles are fixed numbers, which a second pass adds up.
-    left = np.minimum(np.bincount(groups), varying + 1).sum() if varying else 0
-    if first.size + left > WORTHWHILE * weights.size:
+    left = np.minimum(sizes, varying.sum() + 1).sum() if varying.any() else 0
+    if not scales:
+        left = min(left, np.minimum(sizes, own).sum() + varying.sum() + 1)
+    if first.size + left > WORTHWHILE * weights.size and (scales or not layered):
         return None
     means = table[first] + shifts
     rounded_away = (table[first, -1] - means[:, -1]) + shifts[:, -1]
-    found = [(squares(means, first, rounded_away), masses)]
-    triangles, owners = _triangles(deviations, groups)
-    return found + ([(squares(triangles, first[owners]), np.ones(owners.size))] * bool(owners.size))
+    found = [(linear.with_table(means, first) + rounded_away, first, masses)]
+    for rows, owners in _pieces(*_triangles(deviations, groups), own, first.size * layered):
+        found.append((linear.with_table(rows, first[owners]), first[owners], np.ones(owners.size)))
+    return found
 
 
 def _triangles(deviations: Any, groups: Any) -> tuple[Any, Any]:
@@ -132,13 +117,13 @@ def _triangles(deviations: Any, groups: Any) -> tuple[Any, Any]:
     return table, np.concatenate(owners)[order]
 
 
-def _residual(terms: list[_Term], table: Any, origins: Any) -> Node:
-    """Return the linear form with new columns. Each row reads what its origin read."""
-    value, first = constant(table[:, -1]), 0
-    for term in terms:
-        columns = table[:, first : first + term.columns.shape[1]]
-        first += columns.shape[1]
-        if columns.any():
-            source = term.source if term.is_product else gather(term.source, origins)
-            value += product(columns, source)
-    return value
+def _pieces(rows: Any, owners: Any, own: int, layer_size: int) -> Iterator[tuple[Any, Any]]:
+    """Part each triangle's first `own` rows from the rest, as layers if these have a size."""
+    depths = np.arange(owners.size) - np.searchsorted(owners, owners)
+    for depth in range(own if layer_size else 0):
+        layer = np.zeros((layer_size, rows.shape[1]))
+        layer[owners[depths == depth]] = rows[depths == depth]
+        yield layer, np.arange(layer_size)
+    for chosen in [depths >= own] if layer_size else [depths < own, depths >= own]:
+        if chosen.any():
+            yield rows[chosen], owners[chosen]

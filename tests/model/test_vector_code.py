@@ -119,23 +119,45 @@ def test_outside_the_support(observe):
     assert not np.isfinite(assert_as_pymc(model, {0.01: 1e-9, 3.0: 1e-9})[3:]).any()
 
 
-@pytest.mark.parametrize("grouped", [False, True])
-def test_data_with_a_huge_mean_lose_no_digits(grouped):
+@pytest.mark.parametrize("covariate", [np.positive, np.sign])
+@pytest.mark.parametrize("groups", [1, 7, 100])
+def test_data_with_a_huge_mean_lose_no_digits(groups, covariate):
     rng = np.random.default_rng(1)
-    group, x = rng.integers(7 if grouped else 1, size=20_000), rng.normal(size=20_000)
+    group, x = rng.integers(groups, size=20_000), covariate(rng.normal(size=20_000))
     noise = (1e8 + rng.normal(size=x.size)) - 1e8
     with pm.Model() as model:
-        mean = pm.Flat("level", shape=int(group.max()) + 1)[group] + pm.Flat("slope") * x
+        mean = pm.Flat("level", shape=groups)[group] + pm.Flat("slope") * x
         pm.Normal("y", mean, pm.HalfFlat("sd"), observed=1e8 + noise)
     density = Density(model, model.value_vars, model.initial_point(), {})
     found = np.empty(density.output_size)
-    density(np.r_[np.full(group.max() + 1, 1e8), 2.0**-7, 0.0], found)
+    density(np.r_[np.full(groups, 1e8), 2.0**-7, 0.0], found)
     residual = noise - 2.0**-7 * x
     squares = residual @ residual
     expected = [*np.bincount(group, residual), residual @ x, squares - x.size + 1]
     np.testing.assert_allclose(found[:-1], expected, atol=1e-3)  # a rounding of 10⁸ in each row
     assert found[-1] == pytest.approx(-(squares + x.size * np.log(2 * np.pi)) / 2, abs=1e-5)
-    assert density.program.listing.nanoseconds < x.size / 20  # so the rows are gone
+    assert density.program.listing.nanoseconds < x.size / 20 + 5 * groups  # so the rows are gone
+
+
+@pytest.mark.parametrize("groups", [9, 150])
+@pytest.mark.parametrize("slopes", [0, 1, 2])
+@pytest.mark.parametrize("covariates", ["discrete", "continuous", "with scales"])
+def test_a_mixed_model_keeps_a_row_a_group_for_each_varying_effect(covariates, slopes, groups):
+    rng = np.random.default_rng(2)
+    # Some groups have fewer rows than effects.
+    group = np.r_[np.arange(groups), 0, rng.integers(3, groups, size=4000)]
+    x = rng.normal(size=(group.size, 4))
+    x = np.sign(x[:, :3]) if covariates == "discrete" else x
+    with pm.Model() as model:
+        mean = x @ pm.Normal("shared", shape=x.shape[1]) + pm.Normal("level", shape=groups)[group]
+        for k in range(slopes):
+            mean += pm.Normal(f"slope_{k}", shape=groups)[group] * x[:, k]
+        sd = pm.HalfNormal("sd", shape=groups)[group] if covariates == "with scales" else 0.7
+        pm.Normal("y", mean, sd, observed=rng.normal(size=group.size))
+    assert_as_pymc(model)
+    if covariates != "with scales":
+        logp = Density(model, model.value_vars, model.initial_point(), {})
+        assert logp.program.listing.nanoseconds < 1000 + 8 * groups * (1 + slopes)
 
 
 @pytest.mark.filterwarnings("ignore")
