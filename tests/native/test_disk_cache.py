@@ -54,8 +54,9 @@ def test_entries_from_forked_workers_and_from_other_programs_do_not_clash(tmp_pa
 
 
 @pytest.fixture
-def declare(tmp_path):
+def declare(tmp_path, monkeypatch):
     """Return a way to declare one cached function afresh, as a new process would."""
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
     (tmp_path / "cached.py").write_text("def half(*x):\n    return x[0] / 2\n")
     spec = importlib.util.spec_from_file_location("__main__", tmp_path / "cached.py")
     module = importlib.util.module_from_spec(spec)
