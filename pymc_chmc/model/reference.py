@@ -10,6 +10,7 @@ import numpy as np
 import pytensor
 from pytensor.graph.traversal import ancestors, io_toposort
 
+from pymc_chmc.model import whole_arrays
 from pymc_chmc.model.compat import without_c_compiler
 from pymc_chmc.model.graphs import INDEXING, has_foreign_op
 from pymc_chmc.native.jit import Floats
@@ -79,6 +80,8 @@ def node_outputs(node: Any, arguments: list[Any]) -> dict[Any, Any]:
     storage |= {made: [None] for made in node.outputs}
     computed = {variable: [variable in node.inputs] for variable in storage}
     try:
+        if (value := whole_arrays.value(node, arguments)) is not None:
+            return {node.outputs[0]: value}
         _interpreted(node.op).make_thunk(node, storage, computed, [], impl="py")()
     except IndexError as error:
         if isinstance(node.op, INDEXING) or hasattr(node.op, "inner_outputs"):
