@@ -1,12 +1,19 @@
+import gc
 import logging
 
 import matplotlib
+import pytensor
 import pytest
 from hypothesis import settings
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+# The tests build and compile hundreds of graphs, and run each only briefly.
+pytensor.config.traceback__limit = 0
+pytensor.config.gcc__cxxflags += " -O0"
+gc.set_threshold(100_000)
 
 
 @pytest.fixture(autouse=True)

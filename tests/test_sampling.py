@@ -92,6 +92,7 @@ def test_where_segments_are_cut_does_not_change_the_draws(monkeypatch):
     assert_same(sample(awkward()), expected)
 
 
+@pytest.mark.slow
 def test_dask_survives_a_worker_killed_in_mid_run(tmp_path):
     from distributed import Client, LocalCluster
 

@@ -100,6 +100,7 @@ def test_what_is_given_is_used_exactly(given, expected):
 
 
 @pytest.mark.parametrize("context", ["fork", "spawn"])
+@pytest.mark.slow
 def test_one_seed_gives_the_same_draws_on_any_cores_and_from_a_used_step(context):
     model = awkward()
     step = ChaoticHMC(model=model)

@@ -76,6 +76,7 @@ def test_data_of_another_length_are_not_compiled_again():
 
 
 @pytest.mark.parametrize("rewrite", [True, False])
+@pytest.mark.slow
 def test_large_constants_are_compiled_once(rewrite):
     first, second = (counts(rows(150_000), lambda _, values: values) for _ in range(2))
     compilations(first, rewrite=rewrite)
@@ -89,6 +90,7 @@ def _in_a_loop(x):
 
 
 @pytest.mark.parametrize("identity", [PythonOp(), _in_a_loop])
+@pytest.mark.slow
 def test_pytensor_compiles_only_the_terms_that_vector_code_cannot(identity):
     with pm.Model() as model:
         pm.Normal("y", identity(pm.Normal("x")), observed=2.0)

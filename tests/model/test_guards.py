@@ -35,6 +35,7 @@ def test_the_shape_of_a_draw_is_not_random():
     assert_normal(run_step(model).posterior["x"], 4)
 
 
+@pytest.mark.slow
 def test_a_distribution_that_is_defined_by_a_random_loop_is_not_random():
     def walk(sd, size):
         def move(last, sd):

@@ -132,6 +132,7 @@ def test_imputed_values(run):
     assert_normal(run(model).posterior["y"][..., 1], 2, np.sqrt(1.5))
 
 
+@pytest.mark.slow
 def test_scan():
     with pm.Model() as model:
         shocks = pm.Flat("shocks", shape=4)

@@ -15,7 +15,7 @@ from pymc_chmc.model.density import Density
 from pymc_chmc.native.evaluator import Evaluator
 from pymc_chmc.warmup.laplace.fit import through
 
-INTERPRETED = {"mode": "FAST_COMPILE"}  # compiling would take most of the time
+INTERPRETED = {"mode": "FAST_COMPILE"}  # quick to build, and so dear that every map pays
 RNG = np.random.default_rng(0)
 GROUP, OTHER, X = np.arange(120) % 20, RNG.integers(6, size=120), RNG.normal(size=120)
 Y = RNG.normal(size=20)[GROUP] + RNG.normal(size=20)[GROUP] * X + RNG.normal(size=120)
@@ -209,6 +209,7 @@ def test_a_large_crossed_block_is_left_to_the_linear_maps():
     assert proposal.maps.maps[0].pattern.rows.size < 2 * density.size
 
 
+@pytest.mark.slow
 def test_the_fit_forms_nothing_of_size_d_squared():
     size = 20_000
     with pm.Model() as model:

@@ -49,7 +49,7 @@ def assert_as_pymc(model, distances=DISTANCES):
     return np.array(logps)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 9])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 9))])
 @pytest.mark.parametrize("kind", OUTCOMES)
 def test_a_random_model(kind, seed):
     assert_as_pymc(random_model(kind, seed))

@@ -49,6 +49,7 @@ fit("ab")
 """
 
 
+@pytest.mark.slow
 def test_entries_from_forked_workers_and_from_other_programs_do_not_clash(tmp_path):
     subprocess.run([sys.executable, "-c", FORKED_FITS, tmp_path], check=True)
 
@@ -109,6 +110,7 @@ assert loading.is_cached(loading.load_kernel)
 """
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_the_kernel_and_the_user_is_told(tmp_path):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     run = subprocess.run(

@@ -111,6 +111,7 @@ def test_target_ess_needs_the_free_variables_recorded():
         sample(schools(), target_ess=100, var_names=["mean"])
 
 
+@pytest.mark.slow
 def test_stopping_does_not_bias_the_mean():
     """A skewed posterior, whose long tail lowers the ESS just when it raises the mean."""
     with pm.Model() as model:

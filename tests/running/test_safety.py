@@ -22,6 +22,7 @@ def sample(model, **options):
     return pymc_chmc.sample(100, model=model, **settings)
 
 
+@pytest.mark.slow
 def test_every_dtype_comes_back_exactly():
     tables = {
         "int64": np.array([-(2**63), 2**63 - 1, 2**53 + 1, -(2**53) - 1]),

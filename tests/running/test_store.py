@@ -63,6 +63,7 @@ class Crash(BaseException):
     [{"discard_tuned_samples": False}, {"target_ess": 300}, {"warm_start": None}],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_run_that_crashes_before_every_second_save_still_ends_the_same(
     options, tmp_path, monkeypatch
 ):
@@ -106,6 +107,7 @@ sample(schools(), store=sys.argv[1], executor=ProcessPoolExecutor(1, get_context
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")
+@pytest.mark.slow
 def test_after_kill_9_in_warm_up_orphaned_workers_do_not_hold_the_folder(tmp_path):
     here = Path(__file__).parent
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (here, here.parent)))}
@@ -189,6 +191,7 @@ def test_resume_goes_on_in_the_same_folder_or_in_a_new_one(tmp_path):
         sample(schools(), resume=sample(schools(), random_seed=2), store=one)
 
 
+@pytest.mark.slow
 def test_memory_stays_below_a_tenth_of_the_result(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(zarr_arrays, "BLOCK_BYTES", 2**21)
     with pm.Model() as model:
@@ -214,6 +217,7 @@ def test_the_result_can_be_saved_elsewhere(tmp_path):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("storable", [True, False])
+@pytest.mark.slow
 def test_awkward_labels_and_dtypes_lose_no_draw(storable, tmp_path):
     index = pd.MultiIndex.from_product([["a", "b"], [1, 2]])
     with pm.Model(coords={"day": pd.date_range("2020", periods=4) if storable else index}) as model:

@@ -180,6 +180,7 @@ def test_new_data_get_a_new_map():
     assert records["n_steps"].mean() < 2 * records["n_trajectories"].mean()
 
 
+@pytest.mark.slow
 def test_items_and_abilities_are_fitted_from_a_pilot_chain():
     rng = np.random.default_rng(2)
     answers = rng.logistic(size=(12, 40)) < rng.normal(size=40) - rng.normal(size=(12, 1))
