@@ -9,6 +9,8 @@ from concurrent.futures import Executor
 from contextlib import nullcontext
 from typing import Any
 
+from pymc.stats.convergence import log_warning
+
 from pymc_chmc.chain.loading import compiling_ahead
 from pymc_chmc.chain.options import Options
 from pymc_chmc.model import compat, from_bambi
@@ -20,6 +22,7 @@ from pymc_chmc.report.progress import ChainBars
 from pymc_chmc.running import arguments, through_pymc
 from pymc_chmc.running.folder import Folder
 from pymc_chmc.running.request import Request
+from pymc_chmc.running.result import dispensable
 from pymc_chmc.running.run import Run
 from pymc_chmc.step import ChaoticHMC
 
@@ -208,6 +211,9 @@ def _sample_in_kernel(request: Request, given: dict[str, Any]) -> Any:
         with ChainBars(run.draws, style, given["progressbar_theme"]) as bars:
             run.sample(bars.show)
         idata = run.result()
+    with dispensable("the check for an improper posterior"):
+        if names := run.runaways():
+            log_warning(alerts.runaway_warning(names))
     alerts.log_capped_chains(idata, request.options.get("max_steps", Options.max_steps))
     if given["compute_convergence_checks"] and not given["quiet"]:
         alerts.check_convergence(idata, request.model, in_blocks=folder is not None)

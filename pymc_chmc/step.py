@@ -17,15 +17,15 @@ from pymc_chmc.chain.driver import Driver
 from pymc_chmc.chain.options import DEFAULT_TARGET_ACCEPT, Options
 from pymc_chmc.chain.state import Chain
 from pymc_chmc.core.stats import STAT_NAMES, STATS
-from pymc_chmc.model import compat
+from pymc_chmc.model import compat, diagnosis
 from pymc_chmc.model.compound import SharesStats
 from pymc_chmc.model.density import Density, continuous_variables, model_in_use
 from pymc_chmc.model.layout import Point
-from pymc_chmc.model.outputs import check_deterministics
 from pymc_chmc.model.progress_columns import StepColumns
 from pymc_chmc.native import blas, checks
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.report import alerts
+from pymc_chmc.running import through_pymc
 
 _KEPT_DIVERGENCES = 100
 
@@ -41,6 +41,7 @@ class _Run:
     divergences: int = 0
     cap_hits: int = 0
     warned: bool = False
+    ran_away: bool = False
 
 
 @dataclass(kw_only=True)
@@ -171,7 +172,7 @@ class ChaoticHMC(StepColumns, SharesStats, compat.ChainAwareHMC):
     def _compile(self, point: Point) -> None:
         size = sum(np.size(point[name]) for name in self.var_names)
         self._fixed_metric = self._options.fixed_metric(size)
-        check_deterministics(self._model, point)  # pm.sample would record them unchecked
+        through_pymc.warn_of_misfits(self._model, point)
         self._density = Density(self._model, self.vars, point, self._compile_kwargs, self._rewrite)
         self._program = self._density.program
         self._stats = np.zeros(1, STATS)
@@ -284,9 +285,15 @@ class ChaoticHMC(StepColumns, SharesStats, compat.ChainAwareHMC):
             warning = alerts.divergence_warning(stats["energy_error"], run.draws, self.tune, source)
         if not run.warned and alerts.keeps_hitting_cap(run.cap_hits, run.draws):
             run.warned, warning = True, alerts.cap_warning(self._options.max_steps)
+        # A chain may leave at any time, so look at ever longer intervals.
+        if not run.ran_away and run.draws.bit_count() == 1 and (names := self._runaways(point)):
+            run.ran_away, warning = True, alerts.runaway_warning(names)
         stats["divergences"], stats["warning"] = run.divergences, warning
         stats |= dict.fromkeys(self._follows, stats["metric_latents"] > 0)
         return self.as_declared(stats)
+
+    def _runaways(self, point: Point) -> list[str]:
+        return diagnosis.runaways(self._density, self._density.layout.flatten(point))
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:

@@ -107,7 +107,8 @@ class Driver:
         """Fix the kernel."""
         chain = self.chain
         if chain.warm_up is not None:
-            chain.plan = chain.warm_up.finish(chain.draw, chain.maps, chain.tuners)
+            with np.errstate(all="ignore"):
+                chain.plan = chain.warm_up.finish(chain.draw, chain.maps, chain.tuners)
             self._go_back(chain.warm_up)
             chain.warm_up = None
             chain.states[0, MOMENTUM] = np.nan
@@ -123,8 +124,11 @@ class Driver:
         warm_up.history.length += count
         positions[:count], stats[:count] = rows[0][:count], rows[2][:count]
         if warm_up.windows.ends_at(chain.draw):
-            with self.refit_turn:
-                self._use(warm_up.end_window(chain.draw, chain.maps, chain.tuners))
+            with self.refit_turn, np.errstate(all="ignore"):
+                earlier = chain.maps
+                self._use(warm_up.end_window(chain.draw, earlier, chain.tuners))
+                if not np.isfinite(chain.states[0, [WHITENED, FORCE]]).all():
+                    self._use(earlier)  # the draws were too large to fit anything to
                 chain.plan = warm_up.next_plan()
         return count
 

@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+import copy
 import multiprocessing
 import sys
 import warnings
@@ -20,6 +21,8 @@ from pymc.sampling.parallel import _cpu_count
 from pymc.step_methods.hmc.base_hmc import BaseHMC
 from pymc.util import get_random_generator
 from pytensor.compile.mode import Mode, get_mode
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 from pytensor.link.numba.linker import NumbaLinker
 
@@ -27,6 +30,7 @@ __all__ = ["compile_function", "get_random_generator", "rewrite_pregrad"]
 
 PACKED_CHOLESKY_SUFFIX = f"_{pymc.distributions.transforms.CholeskyCovPacked.name}__"
 PYMC_6 = int(pymc.__version__.split(".")[0]) >= 6
+_STEADYING = ("canonicalize", "stabilize", "specialize")
 _C_LOOP = "pytensor.link.c.cvm"
 
 
@@ -70,6 +74,13 @@ def start_functions(model: Any, initvals: Any, chains: int) -> Any:
         return make_initial_point_fns_per_chain(
             model=model, overrides=initvals, jitter_rvs=set(), chains=chains
         )
+
+
+def stabilised(outputs: list[Any]) -> list[Any]:
+    """Return copies with the rewrites that keep PyMC's compiled values finite and accurate."""
+    graph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False, copy_orphans=False)
+    with without_c_compiler():
+        return list(rewrite_graph(graph, include=_STEADYING, exclude=("inplace",)).outputs)
 
 
 def numba_cache_key(graph: Any) -> str | None:
@@ -173,4 +184,12 @@ def data(model: Any) -> dict[str, Any]:
 def converter(model: Any, idata_kwargs: dict[str, Any]) -> Any:
     """Return PyMC's own source of a model's coords, dims, observed and constant data."""
     name = "DataTreeConverter" if PYMC_6 else "InferenceDataConverter"
-    return getattr(conversion, name)(prior={}, model=model, **idata_kwargs)
+    # NumPy would turn labels that are tuples into text, or refuse them if their lengths differ.
+    tuples = {
+        dim: np.fromiter(labels, object, len(labels))
+        for dim, labels in model.coords.items()
+        if labels is not None and any(isinstance(label, tuple | list) for label in labels)
+    }
+    stand_in = copy.copy(model)
+    stand_in._coords = model.coords | tuples
+    return getattr(conversion, name)(prior={}, model=stand_in if tuples else model, **idata_kwargs)

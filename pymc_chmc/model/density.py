@@ -8,7 +8,7 @@ import pytensor
 from pymc import modelcontext
 from pymc.exceptions import SamplingError
 
-from pymc_chmc.model import from_bambi, recent
+from pymc_chmc.model import diagnosis, from_bambi, recent
 from pymc_chmc.model.gradient import GradientBuilder
 from pymc_chmc.model.layout import Layout, Point
 from pymc_chmc.model.scale_map import ScaleMaps
@@ -100,6 +100,11 @@ class Density:
         return self.program.runs_user_code
 
     @property
+    def is_vector_code(self) -> bool:
+        """Whether it is safe at any position. PyTensor's code checks no index, and may loop."""
+        return isinstance(self.program, VectorProgram) and self.program.remainder is None
+
+    @property
     def address(self) -> int:
         """The C function's address, or 0 if the model runs in Python."""
         return self.program.address
@@ -165,29 +170,5 @@ class Density:
         return isinstance(error, np.linalg.LinAlgError) or "infs or nans" in str(error).lower()
 
     def bad_start(self, position: Floats) -> SamplingError:
-        """Return the error that names the variables that are not finite at `position`."""
-        output = np.empty(self.output_size)
-        self(position, output)
-        if not np.isfinite(position).all():
-            what, names = "value", self.layout.names_at(~np.isfinite(position))
-        elif np.isfinite(output[-1]):
-            what, names = "gradient", self.layout.names_at(~np.isfinite(output[:-1]))
-        else:
-            what, names = "log density", self._impossible_terms(position)
-        return SamplingError(
-            f"The {what} of {', '.join(names) or 'the model'} is not finite at the starting "
-            "point. Pass initvals where it is finite, or look for the cause with model.debug()."
-        )
-
-    def _impossible_terms(self, position: Floats) -> list[str]:
-        point = self.point(position)
-        names: list[str] = []
-        for term in self.model.basic_RVs + self.model.potentials:
-            logp = self.model.compile_logp(term, mode="FAST_COMPILE")
-            try:
-                with np.errstate(all="ignore"):
-                    finite = np.isfinite(logp(point))
-            except ValueError:
-                finite = False
-            names += [] if finite else [term.name]
-        return names
+        """Return the error that names the terms and variables that are not finite there."""
+        return SamplingError(diagnosis.bad_start(self, self._builder, position))

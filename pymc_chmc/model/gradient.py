@@ -9,11 +9,12 @@ import pytensor
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import clone_replace
 
-from pymc_chmc.model import graphs, recent, reference
+from pymc_chmc.model import compat, graphs, recent, reference
 from pymc_chmc.model.layout import Layout, join
 from pymc_chmc.model.program import Program
 from pymc_chmc.model.vector_program import VectorProgram
 from pymc_chmc.native.jit import Floats
+from pymc_chmc.vector.nodes import UnsupportedError
 
 _log = logging.getLogger("pymc_chmc")
 
@@ -92,3 +93,19 @@ class GradientBuilder:
             _log.info("PyTensor compiles the density, because of %r", error)
             return self._compiled(output, example)
         return program
+
+    def of_term(self, term: Any, position: Floats) -> Floats:
+        """Return one term's gradient followed by its value, with nothing compiled."""
+        logp = compat.rewrite_pregrad(self._model.logp(term))
+        found = np.zeros(position.size + 1)
+
+        def refuse(_: Any) -> Program:
+            raise UnsupportedError
+
+        try:
+            how = self._variables, self._layout, self._model.check_bounds, ()
+            VectorProgram(logp, *how, refuse)(position, found)
+        except UnsupportedError:
+            (value,) = reference.evaluate([self._graph(logp)], {self._position: position})
+            found[:] = np.nan if value is None else value
+        return found

@@ -3,11 +3,16 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import numpy as np
 from pytensor.graph.traversal import ancestors, walk
-from pytensor.tensor import subtensor
+from pytensor.tensor import TensorConstant, subtensor
 from pytensor.tensor.random.op import RNGConsumerOp
 from pytensor.tensor.shape import Shape, Shape_i
+from pytensor.tensor.sharedvar import TensorSharedVariable
 
+from pymc_chmc.native.jit import Floats
+
+_OF_ALGEBRA = (0.0, 0.5, 1.0, 2.0)
 _LIBRARIES = ("pytensor", "pymc")
 # These read or write at their inputs from the second on.
 INDEXING = tuple(
@@ -76,3 +81,30 @@ def index_sources(output: Any) -> set[Any]:
 
 def _is_integer(variable: Any) -> bool:
     return str(getattr(variable, "dtype", "")).startswith(("int", "uint", "bool"))
+
+
+def as_written(term: Any, variables: set[Any]) -> tuple[Floats, list[str]]:
+    """Return the distinct numbers and ops in a term's formula, down to the model's `variables`.
+
+    An array counts as one number. Those that rearranging a formula brings or drops are left out.
+    """
+    found = list(ancestors([term], variables - {term}))
+    own = [variable for variable in found if variable is term or variable not in variables]
+    for op in list(_ops(own)):
+        own += ancestors(getattr(op, "inner_outputs", ()))
+    values = (v.container.storage[0] if hasattr(v, "container") else v.data for v in _data(own))
+    numbers = np.unique([_one_number(value) for value in values])
+    names = {type(op).__name__ for op in _ops(own)}
+    return numbers[~np.isin(np.abs(numbers), _OF_ALGEBRA)], sorted(names)
+
+
+def _data(variables: Iterable[Any]) -> Iterator[Any]:
+    return (v for v in variables if isinstance(v, TensorConstant | TensorSharedVariable))
+
+
+def _one_number(value: Any) -> float:
+    flat = np.nan_to_num(np.real(value).astype(float).ravel(), posinf=1.0, neginf=-1.0)
+    if not flat.size or (flat == flat[0]).all():
+        return float(flat[:1].sum())
+    weights = np.linspace(1.0, 2.0, flat.size) / (4 * flat.size)
+    return float(np.abs(flat) @ weights)

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pymc.util import is_transformed_name
 from pytensor.graph.replace import clone_replace
 
-from pymc_chmc.model import reference
+from pymc_chmc.model import compat, reference
 from pymc_chmc.model.layout import Layout, Point, join
 from pymc_chmc.model.program import Program
 from pymc_chmc.model.vector_outputs import VectorOutputs
@@ -34,10 +34,11 @@ def recorded_variables(model: Any, var_names: Any, include_transformed: bool) ->
     return list(model.replace_rvs_by_values([v for v in model.unobserved_RVs if v.name in wanted]))
 
 
-def check_deterministics(model: Any, point: Point) -> None:
-    """Raise an IndexError if a Deterministic has an index that is out of range."""
-    graphs = model.replace_rvs_by_values(model.deterministics)
-    reference.evaluate(graphs, {variable: point[variable.name] for variable in model.value_vars})
+def shapes_at(model: Any, recorded: Sequence[Any], point: Point) -> dict[str, tuple[int, ...]]:
+    """Return the shapes that NumPy finds. An index that is out of range is raised."""
+    inputs = {variable: point[variable.name] for variable in model.value_vars}
+    pairs = zip(recorded, reference.evaluate(recorded, inputs), strict=True)
+    return {variable.name: np.shape(value) for variable, value in pairs if value is not None}
 
 
 class Outputs:
@@ -64,7 +65,9 @@ class Outputs:
         example = inputs.flatten(point)
         if rewrite and compile_kwargs.get("mode") is None:
             try:
-                self._program = traced = VectorOutputs(variables, inputs, plain, example)
+                steady = compat.stabilised(plain) if model.deterministics else plain
+                traced = VectorOutputs(variables, inputs, steady, example, model.check_bounds)
+                self._program = traced
                 self._layout = _layout(recorded, plain, traced.shapes)
                 return
             except (
@@ -82,6 +85,17 @@ class Outputs:
     def size(self) -> int:
         """The length of a row."""
         return self._layout.size
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Each recorded variable's shape."""
+        empty = self.variables(np.zeros((0, self.size)))
+        return {name: values.shape[1:] for name, values in empty.items()}
+
+    @property
+    def is_vector_code(self) -> bool:
+        """Whether it is safe at any position. PyTensor's code checks no index, and may loop."""
+        return not isinstance(self._program, Program)
 
     @property
     def runs_user_code(self) -> bool:

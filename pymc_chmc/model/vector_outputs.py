@@ -23,12 +23,17 @@ class VectorOutputs:
     runs_user_code = is_random = False
 
     def __init__(
-        self, variables: Sequence[Any], layout: Layout, graphs: Sequence[Any], example: Floats
+        self,
+        variables: Sequence[Any],
+        layout: Layout,
+        graphs: Sequence[Any],
+        example: Floats,
+        check_bounds: bool,
     ) -> None:
         if any(graph.dtype != "float64" for graph in (*variables, *graphs)):
             raise UnsupportedError("a variable is not of doubles")
         position, inputs = traced_inputs(variables, layout)
-        traced = Tracer(True, (), {}).trace(graphs, inputs)
+        traced = Tracer(check_bounds, (), {}).trace(graphs, inputs)
         for error in (value for value in traced if isinstance(value, Exception)):
             raise error
         values = [live(value) for value in traced]

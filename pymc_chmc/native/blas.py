@@ -1,56 +1,89 @@
 """Hold BLAS to one thread while chains run.
 
 Chains already fill the cores, and threaded sums would make the draws depend on the core count.
+A library's limit is either the process's (OpenBLAS with its own threads) or each thread's (MKL,
+BLIS from 1.0 on, anything on OpenMP), so every thread that calls BLAS enters the context itself.
 """
 
 import functools
 import os
 import threading
+from collections.abc import Callable
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+Undo = Callable[[], object]
+
 
 @functools.cache
 def libraries() -> list[Any]:
-    """Return the loaded BLAS libraries that are safe to limit. MKL is not, after a fork."""
+    """Return the loaded BLAS libraries."""
     import scipy.linalg  # noqa: F401  (loads the BLAS that Numba calls)
 
-    return list(ThreadpoolController().select(internal_api="openblas").lib_controllers)
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+@functools.cache
+def _limits_each_thread(library: Any) -> bool:
+    """Limit another thread, and see whether this one, which had more, is still free."""
+    other = threading.Thread(target=library.set_num_threads, args=(1,))
+    other.start()
+    other.join()
+    return bool(library.get_num_threads() != 1)
+
+
+class _Visit(threading.local):
+    def __init__(self) -> None:
+        self.depth = 0
+        self.undo: list[Undo] = []
 
 
 class _OneThread:
     """A context that several threads may be in at once; the last one out restores the limits."""
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._depth = 0
-        self._changed: list[tuple[Any, int]] = []
+        self._lock, self._visit = threading.Lock(), _Visit()
+        self._visitors = 0
+        self._undo: list[Undo] = []
 
     def after_fork(self) -> None:
         """Give a child the limits back: the threads that held them do not exist there."""
-        self._restore()
-        self._lock, self._depth = threading.Lock(), 0
+        _run(self._undo)
+        _run(self._visit.undo)
+        self._lock, self._visit, self._visitors = threading.Lock(), _Visit(), 0
 
-    def _restore(self) -> None:
-        for library, count in self._changed:
-            library.set_num_threads(count)
-        self._changed = []
+    def _limit(self, library: Any) -> None:
+        if library.internal_api == "mkl":
+            # Asking for the count would enter OpenMP's runtime, which can crash a forked process.
+            swap = library.dynlib.MKL_Set_Num_Threads_Local
+            self._visit.undo.append(functools.partial(swap, swap(1)))
+        elif (count := library.get_num_threads()) not in (1, None):
+            undo = self._visit.undo if _limits_each_thread(library) else self._undo
+            undo.append(functools.partial(library.set_num_threads, count))
+            library.set_num_threads(1)
 
     def __enter__(self) -> None:
-        with self._lock:
-            if not self._depth:
-                counts = [(library, library.get_num_threads()) for library in libraries()]
-                self._changed = [(library, count) for library, count in counts if count != 1]
-                for library, _ in self._changed:
-                    library.set_num_threads(1)
-            self._depth += 1
+        self._visit.depth += 1
+        if self._visit.depth == 1:
+            with self._lock:
+                self._visitors += 1
+                for library in libraries():
+                    self._limit(library)
 
     def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._depth = max(0, self._depth - 1)
-            if not self._depth:
-                self._restore()
+        depth, self._visit.depth = self._visit.depth, max(0, self._visit.depth - 1)
+        if depth == 1:
+            with self._lock:
+                self._visitors -= 1
+                _run(self._visit.undo)
+                if not self._visitors:
+                    _run(self._undo)
+
+
+def _run(undo: list[Undo]) -> None:
+    while undo:
+        undo.pop()()
 
 
 one_thread = _OneThread()

@@ -10,7 +10,6 @@ import functools
 import hashlib
 import itertools
 import logging
-import os
 import pickle
 import threading
 import uuid
@@ -23,6 +22,8 @@ import numpy as np
 from numba.core import caching, serialize
 from numba.core.bytecode import FunctionIdentity
 from numba.core.compiler_lock import global_compiler_lock
+
+from pymc_chmc.native import files
 
 FOLDER = "pymc_chmc"
 _CHECKSUM_BYTES = 32
@@ -90,14 +91,9 @@ class _Entries:
     def save(self, key: Any, entry: Any) -> None:
         """Write the entry in one step. A cache that cannot be written only costs time."""
         path, payload = self._path(key), serialize.dumps((key, entry))
-        partial = path.with_suffix(f".{uuid.uuid4().hex}")
-        try:
+        with contextlib.suppress(OSError):
             self._folder.mkdir(exist_ok=True)
-            partial.write_bytes(_checksum(path, payload) + payload)
-            os.replace(partial, path)
-        except OSError:
-            with contextlib.suppress(OSError):
-                partial.unlink()
+            files.replace(path, _checksum(path, payload) + payload, synced=False, patience=0.5)
 
     def flush(self) -> None:
         """Do nothing: a key says all that its entry depends on, so none goes stale."""

@@ -34,6 +34,16 @@ def cap_warning(max_steps: int) -> SamplerWarning:
     return SamplerWarning(WarningType.TREEDEPTH, message, "warn")
 
 
+def runaway_warning(names: list[str]) -> SamplerWarning:
+    """Return the warning for variables along which the density never falls."""
+    message = (
+        f"{', '.join(names)} ran away: the density does not fall however far out that goes, so the "
+        "posterior is improper and the draws mean nothing. Use a proper prior in place of a flat "
+        "one, and look for data that are fitted perfectly."
+    )
+    return SamplerWarning(WarningType.BAD_PARAMS, message, "error")
+
+
 def divergence_warning(energy_error: float, draw: int, tuning: bool, source: Any) -> SamplerWarning:
     """Return the record of one divergent draw, which PyMC logs at debug level."""
     kind = WarningType.TUNING_DIVERGENCE if tuning else WarningType.DIVERGENCE

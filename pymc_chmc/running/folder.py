@@ -2,14 +2,17 @@
 
 import contextlib
 import os
+import re
 import sys
 from pathlib import Path
 from typing import Any
 
 from pymc_chmc.chain.saving import CODEC
+from pymc_chmc.native import files
 from pymc_chmc.native.codec import DamagedError, NewerFormatError
 
 _OURS = ".pymc_chmc"
+_URL = re.compile(r"[a-zA-Z][\w+:]+://")
 _held: set[int] = set()
 
 
@@ -27,9 +30,10 @@ class Folder:
     """A folder that is ours, or absent or empty. Entering it takes its lock."""
 
     def __init__(self, path: Any) -> None:
-        if not isinstance(path, str | os.PathLike) or "://" in str(path) or path == "":
+        text = os.fsdecode(path) if isinstance(path, str | os.PathLike) else ""
+        if not text or "\0" in text or _URL.match(text):
             raise TypeError(f"store must be the path of a local folder, got {path!r}.")
-        self.path = Path(path).expanduser().absolute()
+        self.path = Path(os.path.expanduser(text)).absolute()
         self._own = self.path / _OURS
         if self.path.exists() and not self.path.is_dir():
             raise self.refusal("is a file")
@@ -82,17 +86,10 @@ class Folder:
             raise self.refusal(f"is from a later release ({error})", "Upgrade pymc_chmc.") from None
 
     def write(self, name: str, value: Any) -> None:
-        """Replace a state, so that a kill leaves the old one or the new one."""
-        partial = self._own / f"{name}.partial"
+        """Replace a state, so that a kill or a power cut leaves the old one or the new one."""
         with self.writing():
-            try:
-                with partial.open("wb") as file:
-                    file.write(CODEC.dumps(value))
-                    file.flush()
-                    os.fsync(file.fileno())
-                partial.replace(self._own / name)
-            finally:
-                partial.unlink(missing_ok=True)
+            files.replace(self._own / name, CODEC.dumps(value), synced=True)
+            files.sync(self._own)
 
     @contextlib.contextmanager
     def writing(self) -> Any:

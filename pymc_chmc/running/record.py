@@ -12,6 +12,7 @@ from pymc_chmc.chain.options import Options
 from pymc_chmc.chain.saving import CODEC
 from pymc_chmc.model import compat
 from pymc_chmc.native.codec import DamagedError, NewerFormatError
+from pymc_chmc.running import zarr_arrays
 from pymc_chmc.running.folder import Folder
 
 # An attribute, because ArviZ's selections and concatenations expect draws in every group.
@@ -97,7 +98,9 @@ def _in_folder(idata: Any) -> Record | None:
         folder = Folder(source)
     except ValueError:
         return None
-    if not folder.has("run"):
+    # xarray reads a path as a URL, and so may have opened `run` when it was given `run#2`.
+    created = idata["posterior"].attrs.get("created_at")
+    if not folder.has("run") or zarr_arrays.created_at(folder.path) != created:
         return None
     record = Record(**folder.read("run")["record"])
     record.chains = [folder.read(f"chain_{i}")["chain"] for i in range(record.settings["chains"])]

@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_chmc.model import compat
-from pymc_chmc.running.draws import Draws, Groups
+from pymc_chmc.running.draws import Draws
 
 
 def common_length(draws: Draws) -> tuple[list[int], int]:
@@ -20,14 +20,6 @@ def common_length(draws: Draws) -> tuple[list[int], int]:
     if length <= skipped and length < draws.job.total:
         raise KeyboardInterrupt("Sampling was interrupted before it had a draw to keep.")
     return np.flatnonzero(lengths >= length).tolist(), length
-
-
-def labelled(groups: Groups, converter: Any, attrs: dict[str, Any]) -> dict[str, Any]:
-    """Return each group as a dataset. `converter` is PyMC's, and holds the `idata_kwargs`."""
-    return {
-        group: _dataset(arrays, converter, attrs, with_dims=group.endswith("posterior"))
-        for group, arrays in groups.items()
-    }
 
 
 def data_groups(converter: Any) -> dict[str, Any]:
@@ -52,15 +44,6 @@ def with_densities(groups: dict[str, Any], converter: Any) -> Any:
             with dispensable(f"the {name} group"):
                 idata = compute(idata, var_names=names, model=converter.model, progressbar=False)
     return idata
-
-
-def _dataset(arrays: dict[str, Any], converter: Any, attrs: dict[str, Any], with_dims: bool) -> Any:
-    dims = converter.dims if with_dims else None
-    with dispensable("the coords, since they do not fit"):
-        return compat.dataset(arrays, coords=converter.coords, dims=dims, attrs=attrs)
-    with dispensable("the dims, since they do not fit"):
-        return compat.dataset(arrays, dims=dims, attrs=attrs)
-    return compat.dataset(arrays, attrs=attrs)
 
 
 @contextlib.contextmanager

@@ -12,13 +12,14 @@ from pymc_chmc.chain import saving
 from pymc_chmc.chain.loading import load_for_threads
 from pymc_chmc.chain.options import Options
 from pymc_chmc.chain.saving import SeededChain
-from pymc_chmc.model import compat
+from pymc_chmc.model import compat, diagnosis
 from pymc_chmc.model.density import Density, continuous_variables
 from pymc_chmc.model.outputs import Outputs, recorded_variables
 from pymc_chmc.native import blas
 from pymc_chmc.running import going_on, identity, record, result, stopping, stored_run
 from pymc_chmc.running.draws import Draws
 from pymc_chmc.running.folder import Folder
+from pymc_chmc.running.labels import Labels
 from pymc_chmc.running.pool import Pool
 from pymc_chmc.running.record import Record
 from pymc_chmc.running.request import DEFAULT_TUNE, Request
@@ -44,25 +45,27 @@ class Run:
         chains = self._compile(rngs)
         self._old_draws = 0
         self._goal_names = self._free_names() if request.target_ess else []
-        began = time.perf_counter()
+        self._seconds, began = 0.0, time.perf_counter()
         if earlier is not None and argument == "resume":
             self._old_draws = given["posterior"].sizes["draw"]
-            chains, self._record = going_on.resumed(self.job, given, earlier, self._options)
+            chains, self._record = going_on.resumed(
+                self.job, given, earlier, self._options, self._labels
+            )
         else:
             if earlier is not None:
                 going_on.start_warm(self.job, chains, earlier, request.tune)
             self._fit_map(chains)
+            self._seconds = time.perf_counter() - began  # the map's fit counts as warm-up
             self._record = self._new_record(chains, earlier)
-        self._seconds = time.perf_counter() - began  # the map's fit counts as warm-up
         self.job.total = self.job.tune + self._old_draws + request.draws
         self.draws: Draws
         if folder is not None and stored_run.is_begun(folder):
             origins = (self._record.origin, earlier.origin) if earlier and self._old_draws else ()
             self.draws, chains, self._record = stored_run.reopen(
-                folder, self.job, self._record, origins
+                folder, self.job, self._record, self._labels, origins
             )
         elif folder is not None:
-            beginning = self.job, self._record, chains, self._converter, request.resume
+            beginning = self.job, self._record, chains, self._labels, request.resume
             self.draws = stored_run.begin(folder, *beginning)
         else:
             self.draws = Draws(self.job, len(chains))
@@ -84,6 +87,7 @@ class Run:
         how = request.compile_kwargs, request.rewrite
         density = Density(model, variables, starts[0], *how, request.warm_start is not None)
         outputs = Outputs(model, variables, recorded, starts[0], *how)
+        self._labels = Labels(converter, outputs.shapes)
         tune = DEFAULT_TUNE if request.tune is None else request.tune
         keep = request.keep_warm_up and converter.save_warmup
         follows = density.scale_maps.stat_names * self._options.follows_scales
@@ -103,8 +107,7 @@ class Run:
 
     def _free_names(self) -> list[str]:
         names = [variable.name for variable in self._request.model.free_RVs]
-        recorded = self.job.outputs.variables(np.zeros((0, self.job.outputs.size)))
-        if missing := [name for name in names if name not in recorded]:
+        if missing := [name for name in names if name not in self.job.outputs.shapes]:
             raise ValueError(
                 f"target_ess judges every free variable, so add {missing} to var_names."
             )
@@ -127,7 +130,7 @@ class Run:
             "initvals": record.digest(request.plain_initvals()),
             "warm_start": earlier and earlier.origin,
         }
-        found = identity.identity(job, chains[0].start)
+        found = identity.identity(job, chains[0].start) | {"labels": self._labels.digests()}
         origin = record.digest(seeds, settings, vars(self._options), found)
         return Record(origin, settings, vars(self._options), found, [])
 
@@ -168,6 +171,12 @@ class Run:
             self.draws.make_room()
         return "stopped_by" not in self._attrs
 
+    def runaways(self) -> list[str]:
+        """Name the variables that show the posterior to be improper."""
+        started = (seeded.chain for seeded in self._pool.chains if seeded.chain.draw)
+        each = [diagnosis.runaways(self.job.density, chain.position) for chain in started]
+        return list(dict.fromkeys(name for names in each for name in names))
+
     def result(self) -> Any:
         """Return what `pm.sample` would, with the state from which a later call can go on."""
         draws, resume = self.draws, self._request.resume
@@ -183,21 +192,24 @@ class Run:
         in_order = chosen[-1] == len(chosen) - 1
         chains = slice(len(chosen)) if in_order else chosen  # a slice makes no copy
         if isinstance(draws, Store):
-            groups = stored_run.datasets(draws, attrs, chains, counts)
+            groups = stored_run.datasets(draws, self._labels, attrs, chains, counts)
         else:
             arrays = {
                 group: {name: array[chains, : counts[group]] for name, array in held.items()}
                 for group, held in draws.groups.items()
                 if counts[group]
             }
-            groups = result.labelled(arrays, self._converter, attrs)
+            groups = {group: self._labels.dataset(group, a, attrs) for group, a in arrays.items()}
         groups |= result.data_groups(self._converter)
         if resume is not None:
             groups = groups | going_on.lasting_groups(resume, groups, chains)
         idata = result.with_densities(groups, self._converter)
         with result.dispensable("the state that resume and warm_start need"):
             if all(saving.can_be_saved(seeded.rng) for seeded in self._pool.chains):
-                states = states or [saving.as_data(seeded) for seeded in self._pool.chains]
+                states = states or [
+                    saving.as_data(seeded) | identity.near_chain(self.job, seeded.chain)
+                    for seeded in self._pool.chains
+                ]
                 self._record.chains = [states[index] for index in chosen]
                 record.attach(idata, self._record)
         return idata

@@ -52,6 +52,16 @@ class Job:
     follows: list[str]  # the statistics that say which scales are followed
 
     @property
+    def runs_user_code(self) -> bool:
+        """Whether the density or the recorded values do."""
+        return self.density.runs_user_code or self.outputs.runs_user_code
+
+    @property
+    def is_vector_code(self) -> bool:
+        """Whether the density and the recorded values both are."""
+        return self.density.is_vector_code and self.outputs.is_vector_code
+
+    @property
     def first_kept(self) -> int:
         """The first draw that goes into the result."""
         return 0 if self.keeps_warm_up else self.tune
@@ -83,7 +93,7 @@ def run_segment(
     poll = driver.evaluator.poll
     poll.stop, poll.deadline = stop, time.monotonic() + seconds
     done, is_whole = 0, True
-    with blas.one_thread, _turn(job.density.runs_user_code):
+    with blas.one_thread, turn(job.density.runs_user_code):
         try:
             if first == 0 and not driver.inherit(seeded.earlier, seeded.start, job.tune):
                 driver.start(seeded.start, warm_up=job.tune > 0, tune=job.tune)
@@ -105,11 +115,12 @@ def recorded(job: Job, segment: Segment) -> Segment:
     """Return the segment with the recorded values for its rows."""
     if not segment.are_positions:
         return segment
-    with blas.one_thread, _turn(job.outputs.runs_user_code):
+    with blas.one_thread, turn(job.outputs.runs_user_code):
         return segment._replace(rows=job.outputs(segment.rows), are_positions=False)
 
 
-def _turn(runs_user_code: bool) -> AbstractContextManager[Any]:
+def turn(runs_user_code: bool) -> AbstractContextManager[Any]:
+    """Keep other threads out of the user's code."""
     return _locks.user_code if runs_user_code else nullcontext()
 
 

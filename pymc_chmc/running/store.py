@@ -9,7 +9,7 @@ import numpy as np
 from pymc_chmc.chain import saving
 from pymc_chmc.chain.options import Options
 from pymc_chmc.chain.saving import SeededChain
-from pymc_chmc.running import zarr_arrays
+from pymc_chmc.running import identity, zarr_arrays
 from pymc_chmc.running.draws import Draws, Groups
 from pymc_chmc.running.folder import Folder
 from pymc_chmc.running.segment import Job, Segment
@@ -19,7 +19,7 @@ _SAVING_SHARE = 0.05  # of the time, at most
 
 
 class Store(Draws):
-    """Draws are written before the state that counts them, so a kill loses only the latest."""
+    """Draws are synced before the state that counts them, so a crash loses only the latest."""
 
     remote_numbers = 2**20
     warm_ups_first = False
@@ -32,7 +32,7 @@ class Store(Draws):
         self.rows = zarr_arrays.block_rows(job.outputs.size)
         self._began = time.monotonic()
         self._due = [self._began + _SAVE_SECONDS] * chains
-        self._waiting: list[list[tuple[int, Groups]]] = [[] for _ in range(chains)]
+        self._surveys: list[dict[str, Any]] = [{} for _ in range(chains)]
         self._checksums: list[dict[str, int]] = [{} for _ in range(chains)]
 
     def create(self, empty: dict[str, Any], fixed: dict[str, Any]) -> None:
@@ -57,7 +57,7 @@ class Store(Draws):
         try:
             self._open_arrays(names)
             for group in names:
-                zarr_arrays.open_dataset(self.folder.path, group)
+                zarr_arrays.open_variables(self.folder.path, group)
             wrong = [name for index in range(len(saved)) for name in self._altered(index)]
         except (MemoryError, PermissionError):
             raise
@@ -69,7 +69,7 @@ class Store(Draws):
 
     def _open_arrays(self, names: Any) -> None:
         self.groups = {
-            group: {name: zarr_arrays.open_array(self.folder.path, group, name) for name in members}
+            group: zarr_arrays.open_arrays(self.folder.path, group, list(members))
             for group, members in names.items()
         }
 
@@ -100,50 +100,42 @@ class Store(Draws):
                 self.save(index, segment.seeded)
 
     def write(self, index: int, first: int, groups: Groups) -> None:
-        """Hold draws back until they make a block."""
-        waiting = self._waiting[index]
-        if waiting and waiting[0][1].keys() != groups.keys():
-            self._flush(index)
-        waiting.append((first, groups))
-        end = first + max(len(values) for arrays in groups.values() for values in arrays.values())
-        if (whole := end - end % self.rows) > waiting[0][0]:  # part of a chunk is slow to write
-            waiting[-1] = first, _part(groups, slice(whole - first))
-            self._flush(index)
-            waiting.append((whole, _part(groups, slice(whole - first, None))))
-
-    def _flush(self, index: int) -> None:
-        waiting, checksums = self._waiting[index], self._checksums[index]
-        for group, names in waiting[0][1].items() if waiting else ():
-            for name in names.keys() & self.groups[group].keys():
-                values = np.concatenate([groups[group][name] for _, groups in waiting])
-                array, first, key = self.groups[group][name], waiting[0][0], f"{group}/{name}"
-                values = values.astype(array.dtype, copy=False)
+        """Put a chain's draws in their files, from draw `first` of each group on."""
+        checksums = self._checksums[index]
+        for group, arrays in groups.items():
+            for name in arrays.keys() & self.groups[group].keys():
+                array, key = self.groups[group][name], f"{group}/{name}"
+                values = arrays[name].astype(array.dtype, copy=False)
                 with self.folder.writing():
-                    if values.size:
-                        array[index, first : first + len(values)] = values
+                    array.write(index, first, values)
                 checksums[key] = _checksum(values, checksums.get(key, 0))
-        waiting.clear()
 
     def save(self, index: int, seeded: SeededChain) -> None:
-        """Write a chain's draws so far, and then its state. It must not be running."""
+        """Sync the draws so far, and then write a chain's state. It must not be running."""
         began = time.monotonic()
-        self._flush(index)
-        state = {"chain": saving.as_data(seeded), "divergences": self.divergences[index]}
+        with self.folder.writing():
+            for array in (array for arrays in self.groups.values() for array in arrays.values()):
+                array.sync()
+        self._surveys[index] = self._surveys[index] or identity.near_chain(self.job, seeded.chain)
+        chain = saving.as_data(seeded) | self._surveys[index]
+        state = {"chain": chain, "divergences": self.divergences[index]}
         state["checksums"] = self._checksums[index]
         state["seconds"] = self.earlier_seconds + began - self._began
         self.folder.write(f"chain_{index}", state)
         now = time.monotonic()
         self._due[index] = now + max(_SAVE_SECONDS, (now - began) / _SAVING_SHARE)
 
+    def last_draw(self, index: int) -> dict[str, Any]:
+        """Return the values that a chain recorded last, if it has left warm-up."""
+        if (count := self.lengths[index] - self.job.tune) <= 0:
+            return {}
+        return {name: array[index, count - 1] for name, array in self.groups["posterior"].items()}
+
     def saved_chains(self) -> list[dict[str, Any]]:
         """Return each chain as last saved, and forget any later draws."""
         saved = [self.folder.read(f"chain_{index}")["chain"] for index in range(len(self.lengths))]
         self.lengths = [min(n, data["draw"]) for n, data in zip(self.lengths, saved, strict=True)]
         return saved
-
-
-def _part(groups: Groups, rows: slice) -> Groups:
-    return {group: {n: v[rows] for n, v in arrays.items()} for group, arrays in groups.items()}
 
 
 def _checksum(values: Any, so_far: int) -> int:

@@ -10,6 +10,7 @@ from pymc_chmc.chain.options import Options
 from pymc_chmc.chain.saving import SeededChain
 from pymc_chmc.running import going_on, identity, result, zarr_arrays
 from pymc_chmc.running.folder import Folder
+from pymc_chmc.running.labels import Labels
 from pymc_chmc.running.record import Record
 from pymc_chmc.running.segment import Job
 from pymc_chmc.running.store import Store
@@ -23,7 +24,7 @@ def is_begun(folder: Folder) -> bool:
 
 
 def begin(
-    folder: Folder, job: Job, record: Record, chains: list[SeededChain], converter: Any, resume: Any
+    folder: Folder, job: Job, record: Record, chains: list[SeededChain], labels: Labels, resume: Any
 ) -> Store:
     """Lay out a folder. The record is written first and last, so a kill between does no harm."""
     if not saving.can_be_saved(chains[0].rng):
@@ -31,8 +32,9 @@ def begin(
     store = Store(job, len(chains), folder)
     folder.write("run", {"record": record.as_data(), "arrays": None})
     empty = store.empty_groups()
-    datasets = result.labelled(empty, converter, {"tuning_steps": job.tune})
-    store.create(datasets, result.data_groups(converter))
+    attrs = {"tuning_steps": job.tune}
+    datasets = {group: labels.dataset(group, arrays, attrs) for group, arrays in empty.items()}
+    store.create(datasets, result.data_groups(labels.converter))
     if resume is not None:
         going_on.copy_draws(resume, store)
     for index, seeded in enumerate(chains):
@@ -43,7 +45,7 @@ def begin(
 
 
 def reopen(
-    folder: Folder, job: Job, wanted: Record, resumed_origins: Collection[str]
+    folder: Folder, job: Job, wanted: Record, labels: Labels, resumed_origins: Collection[str]
 ) -> tuple[Store, list[SeededChain], Record]:
     """Return the saved run. Nothing is written unless it is intact, and the `wanted` one."""
     run = folder.read("run")
@@ -52,8 +54,12 @@ def reopen(
     job.keeps_warm_up = "warmup_posterior" in run["arrays"]
     store = Store(job, saved.settings["chains"], folder)
     chains = store.reopen(run["arrays"], Options(**saved.options))
-    if found := identity.difference(job, saved.identity, chains):
+    last_draws = [store.last_draw(index) for index in range(len(chains))]
+    if found := identity.difference(job, saved.identity, store.saved_chains(), last_draws):
         raise folder.refusal(f"belongs to {found}")
+    for dim, digest in labels.digests().items():
+        if saved.identity.get("labels", {}).get(dim, digest) != digest:
+            raise folder.refusal(f"belongs to other labels (those of {dim!r}, or their order)")
     store.make_room()
     return store, chains, saved
 
@@ -78,14 +84,20 @@ def _check_settings(
         raise folder.refusal(f"belongs to other settings ({what})", fix)
 
 
-def datasets(store: Store, attrs: dict[str, Any], chains: Any, counts: dict[str, int]) -> Any:
-    """Return so many draws of these chains from each group, unread."""
+def datasets(
+    store: Store, labels: Labels, attrs: dict[str, Any], chains: Any, counts: dict[str, int]
+) -> dict[str, Any]:
+    """Return so many draws of these chains from each group, unread, under the model's labels."""
     with result.dispensable("their attributes in the store"):
         zarr_arrays.publish(store.folder.path, dict.fromkeys(counts, attrs))
     groups = {}
     for group in (group for group, count in counts.items() if count):
-        dataset = zarr_arrays.open_dataset(store.folder.path, group)[list(store.groups[group])]
-        dataset = dataset.isel(chain=chains, draw=slice(counts[group])).assign_attrs(attrs)
-        dataset = dataset.drop_encoding()  # format 2's would fail a later `to_zarr`
-        groups[group] = dataset.assign_coords(chain=np.arange(dataset.sizes["chain"]))
+        stored = zarr_arrays.open_variables(store.folder.path, group)
+        unread = {name: stored[name][chains, : counts[group]] for name in store.groups[group]}
+        blanks = {name: np.broadcast_to(0, variable.shape) for name, variable in unread.items()}
+        dataset = labels.dataset(group, blanks, attrs)
+        for name, variable in unread.items():
+            # Format 2's encoding would fail a later `to_zarr`.
+            variable.dims, variable.attrs, variable.encoding = dataset[name].dims, {}, {}
+        groups[group] = dataset.assign(unread)
     return groups

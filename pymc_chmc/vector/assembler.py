@@ -1,5 +1,6 @@
 """Turn scheduled steps into the interpreter's words."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from pymc_chmc.vector.machine.instructions import OPCODES
 from pymc_chmc.vector.machine.interpreter import BLOCK
 from pymc_chmc.vector.machine.lanes import WIDTH
 from pymc_chmc.vector.memory import SUMS, VALUES, Address, Memory
-from pymc_chmc.vector.nodes import Node
+from pymc_chmc.vector.nodes import Node, UnsupportedError
 from pymc_chmc.vector.schedule import Step
 
 Word = int | Address
@@ -137,7 +138,10 @@ class Assembler:
         self._loop(step.rows, _instruction("spoil", 0, rows, _fixed(status)))
 
     def _fortran(self, routine: str, *arguments: Any) -> None:
-        kinds: dict[type, Any] = {str: "S1", int: np.intc, float: np.float64}
+        # SciPy's LAPACK has integers of 32 or of 64 bits. With the low half first, these are both.
+        if sys.byteorder != "little":
+            raise UnsupportedError("LAPACK's integers may have either width")
+        kinds: dict[type, Any] = {str: "S1", int: np.int64, float: np.float64}
         addresses: list[Word] = [
             x if isinstance(x, Address) else self.memory.constant(np.array(x, kinds[type(x)]))
             for x in arguments

@@ -12,7 +12,7 @@ Bounds = tuple[float, float] | None
 ANY, POSITIVE, UNIT = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
 COMPARISONS = ("less", "less_equal", "equal", "not_equal")
 _ALWAYS = {
-    **dict.fromkeys(["exp", "square", "abs", "softplus", "erfc"], POSITIVE),
+    **dict.fromkeys(["exp", "square", "abs", "softplus", "erfc", "erfcx"], POSITIVE),
     **dict.fromkeys(["decay", "sigmoid", "share"], UNIT),
     **dict.fromkeys(["tanh", "sin", "cos", "erf", "sign"], (-1.0, 1.0)),
 }

@@ -46,10 +46,21 @@ def _times_lower(x: Node, n: int, below: float, diagonal: float) -> Node:
     return apply("scale", np.tri(n, k=-1) * below + np.eye(n) * diagonal, x)
 
 
+def finite_part(data: Any) -> Any:
+    """Put 0 for NaN and infinity. A row that has one counts only if the density is not finite."""
+    return data if np.isfinite(data).all() else np.where(np.isfinite(data), data, 0.0)
+
+
+def _finite_factor(x: Node) -> Node:
+    if x.op == "constant":
+        return constant(finite_part(x.data))
+    return x if x.bounds is not None else apply("select", apply("equal", x, x), x, 0)
+
+
 def adjoints(node: Node, g: Node) -> list[Node]:
     """Return the adjoint of each input of an operation on whole matrices."""
     if node.op == "matmul":
-        (a, b), (m, k, n, flipped) = node.args, node.data
+        (a, b), (m, k, n, flipped) = map(_finite_factor, node.args), node.data
         g = gather(g, np.arange(m * n))
         assert flipped == "NN", "only adjoints are flipped"
         return [matmul(g, b, (m, n, k), "NT"), matmul(a, g, (k, m, n), "TN")]

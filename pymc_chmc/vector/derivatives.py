@@ -59,9 +59,34 @@ def _of_extreme(g: Node, y: Node, a: Node, _: Node) -> list[Node | None]:
     return [select(first, g, 0), select(first, 0, g)]
 
 
+def _holds_data(node: Node) -> bool:
+    if node.op == "constant":
+        return node.size > 1 or node.number in (0, math.inf)
+    return node.op in ("product", "collect", "join") and node.size > 1
+
+
+def _unless_pinned(g: Node, x: Node, at_edge: Node) -> Node:
+    """Return 0 in the rows where `x` is at the edge of a domain, and the slope is infinite.
+
+    Data hold a row there, as a zero does in `(a·data)**b`, so the position does not move it.
+    With no data in `x` it is a true cusp, whose gradient stays undefined.
+    """
+    return select(at_edge, 0, g) if any(map(_holds_data, in_order(x))) else g
+
+
+def _of_root(g: Node, y: Node, x: Node) -> list[Node | None]:
+    return [_over(_unless_pinned(0.5 * g, x, apply("equal", x, 0)), y)]
+
+
+def _over_root(g: Node, x: Node, square: Node) -> Node:
+    return _over(_unless_pinned(g, x, apply("equal", square, 0)), apply("sqrt", square))
+
+
 def _of_power(g: Node, y: Node, x: Node, exponent: Node) -> list[Node | None]:
-    log = select(apply("equal", x, 0), 0, apply("log", x))
-    return [_times(g, exponent * power(x, exponent - 1)), _times(g, y * log)]
+    is_zero = apply("equal", x, 0)
+    by_base = _unless_pinned(g, x, is_zero * apply("less", exponent, 1))
+    by_exponent = apply("scale", y, select(is_zero, 0, apply("log", x)))
+    return [_times(by_base, exponent * power(x, exponent - 1)), _times(g, by_exponent)]
 
 
 def _of_softplus(g: Node, _: Node, x: Node, excess: Node) -> list[Node | None]:
@@ -79,7 +104,7 @@ _RULES: dict[str, Callable[..., list[Node | None]]] = {
     "neg": lambda g, y, x: [_minus(g)],
     "abs": lambda g, y, x: [_times(g, apply("sign", x))],
     "square": lambda g, y, x: [_times(2 * g, x)],
-    "sqrt": lambda g, y, x: [_over(0.5 * g, y)],
+    "sqrt": _of_root,
     "add": lambda g, y, a, b: [g, g],
     "sub": lambda g, y, a, b: [g, _minus(g)],
     **dict.fromkeys(["mul", "scale"], lambda g, y, a, b: [_times(g, b), _times(g, a)]),
@@ -98,16 +123,17 @@ _RULES: dict[str, Callable[..., list[Node | None]]] = {
     "sigmoid": lambda g, y, x, decay: [_times(g, apply("bell", decay)), None],
     "erf": lambda g, y, x: [_times(g, _error_density(x))],
     "erfc": lambda g, y, x: [-_times(g, _error_density(x))],
+    "erfcx": lambda g, y, x: [_times(g, apply("scale", y, 2 * x) - 2 / math.sqrt(math.pi))],
     "sin": lambda g, y, x: [_times(g, apply("cos", x))],
     "cos": lambda g, y, x: [-_times(g, apply("sin", x))],
     "tan": lambda g, y, x: [_times(g, 1 + y * y)],
-    "asin": lambda g, y, x: [_over(g, apply("sqrt", 1 - x * x))],
-    "acos": lambda g, y, x: [-_over(g, apply("sqrt", 1 - x * x))],
+    "asin": lambda g, y, x: [_over_root(g, x, 1 - x * x)],
+    "acos": lambda g, y, x: [-_over_root(g, x, 1 - x * x)],
     "atan": lambda g, y, x: [_over(g, 1 + x * x)],
     "sinh": lambda g, y, x: [_times(g, apply("cosh", x))],
     "cosh": lambda g, y, x: [_times(g, apply("sinh", x))],
     "asinh": lambda g, y, x: [_over(g, apply("sqrt", x * x + 1))],
-    "acosh": lambda g, y, x: [_over(g, apply("sqrt", x * x - 1))],
+    "acosh": lambda g, y, x: [_over_root(g, x, x * x - 1)],
     "atanh": lambda g, y, x: [_over(g, 1 - x * x)],
 }
 
@@ -133,7 +159,8 @@ class _Adjoints:
         if node.op == "gather":
             self.parts[node.args[0]].append(scattered(g, node.data))
         elif node.op == "product":
-            self.parts[node.args[0]].append((g, Route("transposed_product", node.size, node.data)))
+            route = Route("transposed_product", node.size, dense.finite_part(node.data))
+            self.parts[node.args[0]].append((g, route))
         elif node.op in ("collect", "join"):
             for source, route in zip(node.args, node.data, strict=True):
                 self.give(source, g if route.op == "sum" else gather(g, route.data), route.rows)

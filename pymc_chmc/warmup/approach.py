@@ -16,6 +16,7 @@ _MOST_CALLS = 400  # strides double, so this crosses any distance
 _PATIENCE = 16  # calls without a gain worth having
 # Hamiltonian steps soon climb this much log density: so much a dimension, and this besides.
 _NEAR_EACH, _NEAR_BESIDES = 10.0, 30.0
+_SCALE_SLACK = 10.0
 _FIRST_STRIDE = 0.5  # of the jitter's order
 # What a stride is multiplied by, after a step that gained or lost, for a coordinate that overshot
 # its best or did not.
@@ -54,4 +55,6 @@ def approach(
             stride = stride * _LOST_BEYOND
         trail.append((position, output))
     position, output = next(pair for pair in trail if output[-1] - pair[1][-1] < near)
+    # A scale from a plateau further on may not suit this place, where |gradient|·scale ≲ √(2·near).
+    scale = np.minimum(scale, _SCALE_SLACK * np.sqrt(2 * near) / np.abs(output[:-1]))
     return position, output, np.clip(scale, 1e-30, 1e30)

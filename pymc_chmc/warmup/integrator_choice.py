@@ -43,7 +43,7 @@ class IntegratorTuner:
         if self._choosing:
             cost = step_cost(self._brief.gradient_cost + maps.cost(), self._brief.size)
             advantage = split_advantage(stats[-window - 1 :], self._brief.size, cost)
-            if advantage is not None:
+            if advantage is not None and 0 < advantage < math.inf:
                 self._log_advantage = math.log(advantage)
                 self.split = self._log_advantage > 0
 

@@ -61,9 +61,10 @@ class LengthTuner:
             self._weigh(Jumps(fit.straight.positions[recent], stats["path_length"][recent]))
 
     def _weigh(self, jumps: Jumps) -> None:
-        if self._explored >= _FEWEST_JUMPS:
-            self.length = max(jumps.best_length(self._guess), min(self._guess, self._unit))
-        self.correlation_time = jumps.correlation_times(np.array([self.length]))[0]
+        if self._explored >= _FEWEST_JUMPS and (best := jumps.best_length(self._guess)) > 0:
+            self.length = max(best, min(self._guess, self._unit))
+        if (time := jumps.correlation_times(np.array([self.length]))[0]) > 0:  # and so not NaN
+            self.correlation_time = time
         self._exploring = self.correlation_time > _SLOW
 
 

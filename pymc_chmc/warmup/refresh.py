@@ -68,10 +68,9 @@ class Refresh:
         if self.windows.age < 2 * _TRAVEL_DRAWS:
             step_size.loosen(step_tuners, 0)
         outer = proposal.maps if proposal else Composition([])
-        with np.errstate(all="ignore"):
-            if self.windows.are_over and self._earlier.maps.find(LinearisedGaussian) is not None:
-                outer = first_order(outer, evidence) or outer
-            inner = _adjusted(self._earlier.inner_maps, self._brief.metric, evidence.before(outer))
+        if self.windows.are_over and self._earlier.maps.find(LinearisedGaussian) is not None:
+            outer = first_order(outer, evidence) or outer
+        inner = _adjusted(self._earlier.inner_maps, self._brief.metric, evidence.before(outer))
         return Composition([*inner, *outer.maps])
 
     def finish(self, draw: int, maps: Composition, step_tuners: Any) -> Plan:

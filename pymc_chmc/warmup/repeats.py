@@ -25,8 +25,8 @@ def plan_draw(plan: Plan, stats: Any, correlation_time: float) -> Plan:
     fixed = plan.step_size or plan.n_steps or plan.exact_length or plan.refresh < 1
     if fixed or len(stats) < _FEWEST_DRAWS:
         return plan
-    jump = np.square(np.diff(stats["energy"])).mean()
-    bfmi = float(jump / stats["energy"].var()) if jump > 0 else math.inf
+    bfmi = float(np.square(np.diff(stats["energy"])).mean() / stats["energy"].var())
+    bfmi = bfmi if bfmi > 0 else math.inf  # the energy was constant, or its squares overflowed
     repeats = _repeats(plan, stats[-_RECENT_DRAWS:], correlation_time, bfmi)
     return plan._replace(repeats=repeats, overrelax=bfmi < _LOW_BFMI)
 

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from pymc_chmc.core.plan import Plan
 from pymc_chmc.maps.interface import Composition
 from pymc_chmc.warmup import step_size
@@ -48,11 +46,10 @@ class WarmUp:
         self.history.forget_approach(self.windows.age)
         if hot:
             self._hot_start.update(self.history, self.windows)
-        with np.errstate(all="ignore"):
-            fit = self._coordinates.fit(self._evidence(maps))
-            self._length.update(fit, self.history.stats, window)
-            if hot:
-                self._hot_start.survey(self.history.positions[-1], fit)
+        fit = self._coordinates.fit(self._evidence(maps))
+        self._length.update(fit, self.history.stats, window)
+        if hot:
+            self._hot_start.survey(self.history.positions[-1], fit)
         if hot and self._hot_start.is_over:
             self._cool_down()
         self._integrator.share_step(step_tuners)

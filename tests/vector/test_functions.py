@@ -1,6 +1,8 @@
 """Each vector function against mpmath over its whole range, and against SciPy at its edges."""
 
+import decimal
 import itertools
+import runpy
 
 import mpmath
 import numpy as np
@@ -9,6 +11,7 @@ from scipy import special
 
 from pymc_chmc.vector import formulas
 from pymc_chmc.vector.listing import Listing
+from pymc_chmc.vector.machine import elementary, error_function, gamma
 from pymc_chmc.vector.nodes import apply, gather, make, row_sum
 
 MOST_ULP = 4
@@ -37,6 +40,13 @@ def both_signs(x):
     return x * RNG.choice([-1.0, 1.0], x.size)
 
 
+def _erfcx(x):
+    if x > 1e9:
+        return 1 / (x * mpmath.sqrt(mpmath.pi))
+    with mpmath.extraprec(80):
+        return mpmath.erfc(x) * mpmath.exp(x * x)
+
+
 EXPONENTS = [between(-745, 709.7), between(-40, 40), between(-2, 2), both_signs(magnitudes(high=1))]
 NEAR_ONE = 1 + both_signs(magnitudes(1e-16, 0.5))
 GAMMAS = [magnitudes(1e-305, 1e305), between(0, 3), between(3, 30), between(-30, 0)]
@@ -49,6 +59,8 @@ FUNCTIONS = {
     "softplus": (lambda x: mpmath.log1p(mpmath.exp(x)), lambda x: np.logaddexp(0, x), EXPONENTS),
     "log": (mpmath.log, np.log, [magnitudes(), between(0, 4), NEAR_ONE]),
     "log1p": (mpmath.log1p, np.log1p, [magnitudes(), -magnitudes(high=1), between(-1, 3)]),
+    "erfc": (mpmath.erfc, special.erfc, [between(-6, 27), between(-1, 2), EXPONENTS[-1]]),
+    "erfcx": (_erfcx, special.erfcx, [between(-26, 30), between(-1, 2), magnitudes(high=1e300)]),
     "lgamma": (lambda x: mpmath.loggamma(x).real, special.gammaln, GAMMAS),
     "digamma": (mpmath.digamma, special.digamma, GAMMAS),
 }
@@ -131,3 +143,13 @@ def test_a_sum_of_softplus_passes_an_edge_on(edge):
     x = np.r_[np.zeros(130), edge]
     with np.errstate(invalid="ignore"):
         np.testing.assert_allclose(sum_of_softplus(x), np.logaddexp(0, x).sum(), rtol=1e-14)
+
+
+@pytest.mark.parametrize("module", [elementary, error_function, gamma])
+def test_no_setting_of_the_process_changes_a_constant(module):
+    def constants(names):
+        return {n: v for n, v in names.items() if isinstance(v, float | list | tuple)}
+
+    odd = decimal.Context(prec=2, rounding=decimal.ROUND_UP, traps=[decimal.Inexact])
+    with decimal.localcontext(odd), np.errstate(all="raise"), np.printoptions(precision=1):
+        assert constants(runpy.run_path(module.__file__)) == constants(vars(module))

@@ -24,7 +24,7 @@ _RENAMED = {
         name: name.lower()
         for name in (
             *("Add", "Sub", "Mul", "Neg", "Abs", "Sign", "Floor", "Sqrt", "Maximum", "Minimum"),
-            *("Exp", "Expm1", "Log", "Log1p", "Erf", "Erfc"),
+            *("Exp", "Expm1", "Log", "Log1p", "Erf", "Erfc", "Erfcx"),
             *("Sin", "Cos", "Tan", "Sinh", "Cosh", "Tanh"),
         )
     },

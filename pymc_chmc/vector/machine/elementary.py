@@ -2,14 +2,13 @@
 
 import math
 import sys
-from decimal import Decimal
 from fractions import Fraction
 
 from pymc_chmc.vector.machine.lanes import Lanes
 
 _MANTISSA_BITS, _BIAS = 52, 1023
 _ROUNDER = 1.5 * 2.0**_MANTISSA_BITS  # adding it leaves the nearest integer in the low bits
-_LN2 = Fraction(Decimal(2).ln())
+_LN2 = sum(Fraction(1, n * 2**n) for n in range(1, 121))  # -log(1 - ½), to 126 bits
 _LN2_HIGH = round(_LN2 * 2**32) / 2**32  # so short that its multiples are exact
 _LN2_LOW = float(_LN2 - Fraction(_LN2_HIGH))
 _EXP_SERIES = [1 / math.factorial(n) for n in range(2, 14)]  # of (exp(r) - 1 - r) / r²

@@ -4,7 +4,7 @@ import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
-from pymc_chmc.vector.machine import elementary, gamma
+from pymc_chmc.vector.machine import elementary, error_function, gamma
 from pymc_chmc.vector.machine.lanes import Lanes
 
 
@@ -31,7 +31,7 @@ def _scale(g: Lanes, x: Lanes) -> Lanes:
 
 
 _BY_LIBRARY = (
-    *("erf", "erfc", "sin", "cos", "tan", "asin", "acos", "atan"),
+    *("erf", "sin", "cos", "tan", "asin", "acos", "atan"),
     *("sinh", "cosh", "asinh", "acosh", "atanh"),
 )
 OPERATIONS = {
@@ -71,6 +71,8 @@ OPERATIONS = {
     "pow": Operation(2, elementary.power, 6.0),
     "lgamma": Operation(1, gamma.lgamma, 5.0),
     "digamma": Operation(1, gamma.digamma, 5.0),
+    "erfc": Operation(1, error_function.erfc, 4.0),
+    "erfcx": Operation(1, error_function.erfcx, 3.0),
     # The logistic family shares one exponential: `decay`, or its `log1p`, is the last operand.
     "decay": Operation(1, lambda x: elementary.exp(-abs(x)), 1.2),
     "softplus": Operation(2, lambda x, excess: ramp(x) + excess),

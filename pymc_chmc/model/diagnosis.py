@@ -1,0 +1,82 @@
+"""Name what is wrong with a model: a start that is not finite, or a posterior that is improper."""
+
+import contextlib
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_chmc.model.gradient import GradientBuilder
+from pymc_chmc.native.jit import Floats
+
+if TYPE_CHECKING:
+    from pymc_chmc.model.density import Density
+
+_FAR = 100.0  # a coordinate that is nearer to 0 has not run away
+# A density that can be integrated falls faster than 1/x, and so by more than `_FALL` on the way.
+_PUSHES, _FALL = (1.01, 1.1, 2.0, 1e2, 1e4, 1e6), 10.0
+# From here on, a coordinate's square or its exponential may overflow.
+_LARGEST, _LARGEST_TRANSFORMED = 1e100, 300.0
+
+
+def bad_start(density: "Density", builder: GradientBuilder, position: Floats) -> str:
+    """Say what is not finite at `position`."""
+    layout, model, output = density.layout, density.model, np.empty(density.output_size)
+    density(position, output)
+    if not np.isfinite(position).all():
+        what = f"value of {', '.join(layout.names_at(~np.isfinite(position)))}"
+        where = ""
+    else:
+        in_gradient = bool(np.isfinite(output[-1]))
+        wrong = ~np.isfinite(output) & ((np.arange(output.size) < position.size) == in_gradient)
+        terms = ", ".join(
+            term.name
+            for term in dict.fromkeys(model.basic_RVs + model.potentials)
+            if not np.isfinite(builder.of_term(term, position)[wrong]).all()
+        )
+        what, where = f"log density of {terms or 'the model'}", ""
+        if in_gradient:
+            what = f"gradient of {', '.join(layout.names_at(wrong))}"
+            where = f", in the term {terms}" if terms else ""
+    return (
+        f"The {what} is not finite at the starting point{where}. Pass initvals where it is "
+        "finite, or look for the cause with model.debug()."
+    )
+
+
+def runaways(density: "Density", position: Floats) -> list[str]:
+    """Name the variables that are far out, where the density does not fall on the way further."""
+    if not (far := np.abs(position) > _FAR).any():
+        return []
+    model, largest, owners = density.model, np.empty(position.size), {}
+    for name, span, _, _ in density.layout.entries:
+        variable = model.values_to_rvs[next(v for v in model.value_vars if v.name == name)]
+        plain = model.rvs_to_transforms[variable] is None
+        largest[span] = _LARGEST if plain else _LARGEST_TRANSFORMED
+        if far[span].any():
+            owners[variable.name] = np.zeros(position.size, bool)
+            owners[variable.name][span] = far[span]
+    alone = [name for name, own in owners.items() if _never_falls(density, position, own, largest)]
+    together = len(owners) > max(len(alone), 1) and _never_falls(density, position, far, largest)
+    return list(owners) if together else alone
+
+
+def _never_falls(
+    density: "Density", position: Floats, pushed: NDArray[np.bool_], largest: Floats
+) -> bool:
+    level = _log_density(density, position)
+    for push in _PUSHES:
+        with np.errstate(over="ignore"):
+            further = np.where(pushed, push * position, position)
+        if not np.isfinite(logp := _log_density(density, further)):
+            return bool((np.abs(position) > largest)[pushed].any())  # or else it is a true wall
+        if logp < level - _FALL:
+            return False
+    return True
+
+
+def _log_density(density: "Density", position: Floats) -> float:
+    output = np.full(density.output_size, np.nan)
+    with contextlib.suppress(Exception):  # a user's Op may refuse a point that no chain reached
+        density(position, output)
+    return float(output[-1])
