@@ -57,8 +57,12 @@ def runaways(density: "Density", position: Floats) -> list[str]:
             owners[variable.name] = np.zeros(position.size, bool)
             owners[variable.name][span] = far[span]
     alone = [name for name, own in owners.items() if _never_falls(density, position, own, largest)]
-    together = len(owners) > max(len(alone), 1) and _never_falls(density, position, far, largest)
-    return list(owners) if together else alone
+    rest = [name for name in owners if name not in alone]
+    if len(rest) > 1 and _never_falls(
+        density, position, np.any([owners[n] for n in rest], 0), largest
+    ):
+        return list(owners)
+    return alone
 
 
 def _never_falls(

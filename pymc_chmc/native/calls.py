@@ -97,7 +97,7 @@ def use_private_copies(_typing: Any) -> Any:
                 if function.linkage.name == "linkonce_odr" and function.name.startswith("_ZN"):
                     function.linkage = "internal"
 
-        if optimise is not None:
+        if optimise is not None and hasattr(library, "_final_module"):
             library._optimize_final_module = optimise_and_hide
         return context.get_dummy_value()
 

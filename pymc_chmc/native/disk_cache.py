@@ -8,6 +8,7 @@ file numbers a function's entries, so two writers can leave it pointing at the w
 import contextlib
 import functools
 import hashlib
+import inspect
 import itertools
 import logging
 import pickle
@@ -19,18 +20,13 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import caching, serialize
-from numba.core.bytecode import FunctionIdentity
-from numba.core.compiler_lock import global_compiler_lock
 
 from pymc_chmc.native import files
+from pymc_chmc.native.internals import unless_changed
 
 FOLDER = "pymc_chmc"
 _CHECKSUM_BYTES = 32
 _thread = threading.local()
-
-if isinstance(FunctionIdentity._unique_ids, itertools.count):  # as PyTensor does from 2.38.3 on
-    FunctionIdentity._unique_ids = iter(lambda: uuid.uuid4().int, None)
 
 
 class _MissingError(BaseException):
@@ -90,7 +86,7 @@ class _Entries:
 
     def save(self, key: Any, entry: Any) -> None:
         """Write the entry in one step. A cache that cannot be written only costs time."""
-        path, payload = self._path(key), serialize.dumps((key, entry))
+        path, payload = self._path(key), numba.core.serialize.dumps((key, entry))
         with contextlib.suppress(OSError):
             self._folder.mkdir(exist_ok=True)
             files.replace(path, _checksum(path, payload) + payload, synced=False, patience=0.5)
@@ -109,12 +105,37 @@ def _checksum(path: Path, payload: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + payload).digest()
 
 
+def _interface(kind: type) -> dict[str, int]:
+    methods = inspect.getmembers(kind, inspect.isfunction)
+    return {n: f.__code__.co_argcount for n, f in methods if n[0] != "_" or n == "__init__"}
+
+
+def _can_stand_in() -> bool:
+    with unless_changed():
+        identity = numba.core.bytecode.FunctionIdentity
+        if isinstance(identity._unique_ids, itertools.count):  # as PyTensor does from 2.38.3 on
+            identity._unique_ids = iter(lambda: uuid.uuid4().int, None)
+        theirs = _interface(numba.core.caching.IndexDataCacheFile)
+        if theirs | {"__init__": theirs["__init__"] + 1} != _interface(_Entries):
+            raise TypeError(f"the cache's files have the methods {theirs}")
+        with numba.core.compiler_lock.global_compiler_lock:
+            return bool(numba.core.serialize.dumps(None))
+    return False
+
+
+IS_OURS = _can_stand_in()
+
+
 @contextlib.contextmanager
 def own_entries(salt: str) -> Iterator[None]:
     """Cache the functions that are declared in this context apart, under keys that hold `salt`."""
-    with global_compiler_lock:
+    if not IS_OURS:
+        yield
+        return
+    caching = numba.core.caching
+    with numba.core.compiler_lock.global_compiler_lock:
         stock = caching.IndexDataCacheFile
-        caching.IndexDataCacheFile = lambda **where: _Entries(salt, **where)
+        caching.IndexDataCacheFile = lambda *where, **named: _Entries(salt, *where, **named)
         try:
             yield
         finally:

@@ -1,5 +1,6 @@
 """How the kernel is compiled and cached on disk."""
 
+import contextlib
 import functools
 import hashlib
 from collections.abc import Callable
@@ -10,8 +11,8 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_chmc.native.disk_cache import own_entries
-from pymc_chmc.native.pipelines import Outlined, Part, Whole
+from pymc_chmc.native.disk_cache import IS_OURS, own_entries
+from pymc_chmc.native.internals import known, pipeline, unless_changed
 
 Floats: TypeAlias = NDArray[np.float64]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -36,14 +37,17 @@ SOURCE_DIGEST = _source_digest()
 
 def inner(function: Function) -> Function:
     """Compile a function that only other compiled functions call."""
-    decorator = numba.njit(no_cpython_wrapper=True, pipeline_class=Part, **_OPTIONS)
-    return cast(Function, decorator(function))
+    return cast(Function, _part("Part")(function))
 
 
 def outlined(function: Function) -> Function:
     """Like `inner`, for a loop with many callers, each copy of which would be optimised anew."""
-    decorator = numba.njit(no_cpython_wrapper=True, pipeline_class=Outlined, **_OPTIONS)
-    return cast(Function, decorator(function))
+    return cast(Function, _part("Outlined")(function))
+
+
+def _part(kind: str) -> Any:
+    options = known(_OPTIONS | {"no_cpython_wrapper": True})
+    return numba.njit(pipeline_class=pipeline(kind), **options)
 
 
 def entry(function: Function) -> Function:
@@ -58,10 +62,9 @@ def c_function(signature: Any, function: Callable[..., Any], **changes: Any) -> 
 
 
 def _cached(decorator: Any, function: Callable[..., Any], **options: Any) -> Any:
-    options["pipeline_class"] = Whole
-    try:
-        # Numba checks only the function's own file, and would miss a change in what it calls.
-        with own_entries(SOURCE_DIGEST):
-            return decorator(cache=True, **options)(function)
-    except RuntimeError:  # no writable cache directory
-        return decorator(**options)(function)
+    options = known(options) | {"pipeline_class": pipeline("Whole")}
+    # Numba checks only the function's own file, and would miss a change in what it calls. It
+    # raises a RuntimeError if no cache directory can be written.
+    with unless_changed(), contextlib.suppress(RuntimeError), own_entries(SOURCE_DIGEST):
+        return decorator(cache=IS_OURS, **options)(function)
+    return decorator(**options)(function)

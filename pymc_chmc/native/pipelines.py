@@ -9,6 +9,7 @@ from types import SimpleNamespace
 from typing import Any
 
 import llvmlite.binding as llvm
+import numba
 from numba.core import codegen, compiler
 
 # For language features that our code does not use. An unknown name here only costs time.
@@ -109,3 +110,14 @@ class Whole(_Pipeline):
         finally:
             if was_on:
                 gc.enable()
+
+
+def try_out() -> None:
+    """Raise unless all that we override is there, and the pipelines compile a small function."""
+    for ours in (_Library, _Part, _Outlined, _Whole):
+        for name in (name for name in vars(ours) if not name.startswith("__")):
+            getattr(codegen.JITCodeLibrary, name)
+    part = numba.njit(pipeline_class=Part, no_cpython_wrapper=True)(lambda x: x + 1)
+    outlined = numba.njit(pipeline_class=Outlined, no_cpython_wrapper=True)(lambda x: part(x) * 2)
+    if numba.njit(pipeline_class=Whole)(lambda x: outlined(x))(2) != 6:
+        raise ArithmeticError("a small function was compiled wrongly")

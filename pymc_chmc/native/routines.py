@@ -17,7 +17,6 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
-from numba.np.arrayobj import populate_array
 
 from pymc_chmc.native.calls import call_address
 from pymc_chmc.native.jit import Floats, c_function
@@ -95,7 +94,9 @@ def _read(_typing: Any, table: Any, kinds: Any) -> Any:
             strides = [context.get_constant(numba.intp, kind.dtype.bitwidth // 8)]
             for length in shape[:0:-1]:
                 strides.insert(0, builder.mul(strides[0], length))
-            populate_array(array, data, shape, strides, strides[-1], meminfo=None)
+            context.populate_array(
+                array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None
+            )
             return array._getvalue()
 
         return build(signature.return_type)

@@ -57,9 +57,9 @@ def _check_draws(job: Job, idata: Any, chains: list[SeededChain], labels: Labels
     posterior, count = old["posterior"], old["posterior"].sizes["draw"]
     fix = "Pass the result as it was returned, and sort or edit a copy."
     for name, dim in ((n, d) for n, v in labels.posterior.items() for d in v.dims):
-        if name in posterior and dim in posterior[name].dims:
-            if posterior[name].dims.index(dim) != labels.posterior[name].dims.index(dim):
-                raise ValueError(f"resume has {dim!r} in another place in {name}. {fix}")
+        dims = posterior[name].dims if name in posterior else ()
+        if dim in dims and dims.index(dim) != labels.posterior[name].dims.index(dim):
+            raise ValueError(f"resume has {dim!r} in another place in {name}. {fix}")
     for dim in set(labels.posterior.dims) & set(posterior.indexes) - set(SAMPLE_DIMS):
         had, wanted = (as_text(each.indexes[dim]) for each in (posterior, labels.posterior))
         kept = {one for one, other in zip(had, wanted, strict=False) if one == other}
@@ -78,7 +78,7 @@ def _check_draws(job: Job, idata: Any, chains: list[SeededChain], labels: Labels
     for index, chain in enumerate(seeded.chain for seeded in chains):
         at_end = posterior["draw"].values[-1] == chain.draw - job.tune - 1
         if at_end and logps[index, -1] == chain.output[-1]:
-            last = {name: posterior[name][index, -1].values for name in labels.posterior}
+            last = {str(name): posterior[name][index, -1].values for name in labels.posterior}
             if name := identity.other_value(job, chain.position, last):
                 raise ValueError(
                     f"resume holds other values of {name} than this model computes. {fix}"

@@ -115,7 +115,8 @@ def _computed_differently(
     points = [chain["point"] for chain in chains if chain["draw"]]
     pairs = [(saved["output"], now["output"]), *((p[1], _output(job, p[0, :-1])) for p in points)]
     for old, new in pairs:
-        moved = ~np.isclose(new, old, *[_CANCELLATION * tolerance] * 2, equal_nan=True)
+        slack = _CANCELLATION * tolerance
+        moved = ~np.isclose(new, old, slack, slack, equal_nan=True)
         if moved.any() or not _close(old[-1:], new[-1:], tolerance):
             names = ", ".join(job.density.layout.names_at(moved))
             return f"the log density differs{' in ' * bool(names)}{names}"

@@ -19,7 +19,7 @@ from pymc_chmc.warmup.laplace.fit import through
 _POINTS, _SPREAD_DRAWS = 48, 16
 _BLOCK_NUMBERS = 2**16
 # In deviations. Code that is not ours is asked only where a chain would go too.
-_NEAR, _WITHIN_THE_BULK = (0.5, 6.0), (0.25, 1.5)
+_NEAR, _WITHIN_THE_BULK = (0.5, 14.0), (0.25, 1.5)
 _FAR = (1.0, 1000.0)
 _TOLERANCE, _LOOSE_TOLERANCE, _FLOOR = 1e-7, 1e-4, 1e-12
 # What a nudge of the points changes, times `_NOISE`, is put down to rounding.

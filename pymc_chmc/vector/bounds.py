@@ -12,7 +12,7 @@ Bounds = tuple[float, float] | None
 ANY, POSITIVE, UNIT = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
 COMPARISONS = ("less", "less_equal", "equal", "not_equal")
 _ALWAYS = {
-    **dict.fromkeys(["exp", "square", "abs", "softplus", "erfc", "erfcx"], POSITIVE),
+    **dict.fromkeys(["exp", "softplus", "erfc", "erfcx"], POSITIVE),
     **dict.fromkeys(["decay", "sigmoid", "share"], UNIT),
     **dict.fromkeys(["tanh", "sin", "cos", "erf", "sign"], (-1.0, 1.0)),
 }
@@ -28,6 +28,9 @@ def bounds(op: str, given: Sequence[Any], data: Any) -> Bounds:
         return UNIT
     if None in given or op in _MAY_FAIL:
         return None
+    if op in ("square", "abs"):
+        largest = max(map(abs, given[0]))
+        return 0.0, largest * largest if op == "square" else largest
     if op in _ALWAYS or not given:
         return _ALWAYS.get(op, ANY)
     if op in _NEED_POSITIVE:
@@ -39,8 +42,15 @@ def bounds(op: str, given: Sequence[Any], data: Any) -> Bounds:
         lows, highs = (*lows[:-1], -highs[-1]), (*highs[:-1], -lows[-1])
     if op in ("neg", "sub", "add"):
         return ANY if math.isnan(sum(lows)) or math.isnan(sum(highs)) else (sum(lows), sum(highs))
-    if op in ("mul", "scale") and min(lows) >= 0 and max(highs) < math.inf:
-        return math.prod(lows), math.prod(highs)
+    finite = min(lows) > -math.inf and max(highs) < math.inf
+    if op in ("mul", "scale") and finite:
+        corners = [a * b for a in given[0] for b in given[1]]
+        return min(corners), max(corners)
+    if op == "collect" and any(route.op not in ("sum", "scatter") for route in data):
+        return ANY
+    if op in ("collect", "running_sum") and finite:
+        rows = sum(route.rows for route in data) if op == "collect" else math.prod(data)
+        return rows * min(0.0, *lows), rows * max(0.0, *highs)
     return POSITIVE if op in ("mul", "scale", "div", "collect") and min(lows) >= 0 else ANY
 
 

@@ -163,11 +163,9 @@ def test_ctrl_c_returns_what_was_saved_and_the_same_call_goes_on(tmp_path, monke
 
 @pytest.mark.usefixtures("_frequent_saves")
 def test_a_full_disk_is_a_clear_error_and_keeps_what_was_saved(tmp_path, monkeypatch):
-    calls = []
-
     def fsync(_):
-        calls.append(None)
-        if len(calls) > 9:
+        saved = folder.Folder(tmp_path)
+        if saved.has("chain_0") and saved.read("chain_0")["chain"]["draw"] >= 340:
             raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patch:

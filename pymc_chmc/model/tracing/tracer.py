@@ -14,6 +14,7 @@ from pymc_chmc.model.tracing import matrices, reductions
 from pymc_chmc.model.tracing.elementwise import combine, elementwise
 from pymc_chmc.model.tracing.moves import move
 from pymc_chmc.model.tracing.tensors import Live, live, shape_of
+from pymc_chmc.vector.bounds import ANY
 from pymc_chmc.vector.nodes import FEW_ROWS, Node, UnsupportedError, constant
 
 _IDENTITIES = (
@@ -41,6 +42,8 @@ class Tracer:
                 failure = next((x for x in values if isinstance(x, Exception)), None)
                 try:
                     results = None if failure else self._results(node, values)
+                    for made, result in zip(node.outputs, results or (), strict=False):
+                        _check_whole_numbers(made, result)
                 except Exception as error:  # PyTensor will compile the terms that need this
                     results, failure = None, error
                 known.update(zip(node.outputs, results or [failure] * node.nout, strict=True))
@@ -111,6 +114,14 @@ class Tracer:
         holds = combine("AND", [live(condition).node for condition in conditions])
         checked = combine("Switch", [holds, live(value).node, constant(-math.inf)])
         return Live(checked, shape_of(value))
+
+
+def _check_whole_numbers(variable: Any, value: Any) -> None:
+    """Doubles stand in for integers only where those neither wrap around nor lose a digit."""
+    if isinstance(value, Live) and "int" in variable.dtype:
+        limits, (low, high) = np.iinfo(variable.dtype), value.node.bounds or ANY
+        if low < max(limits.min, -(2**53) + 1) or high > min(limits.max, 2**53 - 1):
+            raise UnsupportedError(f"{variable} may overflow {variable.dtype}")
 
 
 def _always_holds(condition: Any) -> bool:
