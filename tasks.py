@@ -31,7 +31,8 @@ def environment(extra: str) -> Path:
     if not installed.exists():
         print(f"Installing pymc_chmc[{extra}] into {home.name} ...", flush=True)
         venv.create(home, with_pip=True, symlinks=os.name != "nt")
-        subprocess.run([python, "-m", "pip", "install", "-q", "-e", f"{ROOT}[{extra}]"], check=True)
+        install = [python, "-m", "pip", "install", "-q", "--no-compile"]  # most is never imported
+        subprocess.run([*install, "-e", f"{ROOT}[{extra}]"], check=True)
         installed.touch()
     return python
 

@@ -19,3 +19,22 @@ gc.set_threshold(100_000)
 @pytest.fixture(autouse=True)
 def _quiet_pymc():
     logging.getLogger("pymc").setLevel(logging.WARNING)
+
+
+# These see PyMC only through a density that other tests check under each version.
+BELOW_PYMC = (
+    "chain/",
+    "core/",
+    "maps/",
+    "vector/",
+    "test_other_machines",
+    "test_schedule",
+    "test_fits",
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if any(part in item.nodeid.split("::")[0] for part in BELOW_PYMC):
+            item.add_marker(pytest.mark.any_pymc)

@@ -93,6 +93,7 @@ def test_where_segments_are_cut_does_not_change_the_draws(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.any_pymc
 def test_dask_survives_a_worker_killed_in_mid_run(tmp_path):
     from distributed import Client, LocalCluster
 

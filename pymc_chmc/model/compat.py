@@ -2,7 +2,6 @@
 
 import base64
 import contextlib
-import copy
 import multiprocessing
 import sys
 import warnings
@@ -190,6 +189,6 @@ def converter(model: Any, idata_kwargs: dict[str, Any]) -> Any:
         for dim, labels in model.coords.items()
         if labels is not None and any(isinstance(label, tuple | list) for label in labels)
     }
-    stand_in = copy.copy(model)
-    stand_in._coords = model.coords | tuples
+    stand_in = object.__new__(type(model))  # `copy` would rebuild the graph
+    vars(stand_in).update(vars(model), _coords=model.coords | tuples)
     return getattr(conversion, name)(prior={}, model=stand_in if tuples else model, **idata_kwargs)

@@ -210,6 +210,7 @@ def test_a_large_crossed_block_is_left_to_the_linear_maps():
 
 
 @pytest.mark.slow
+@pytest.mark.any_pymc
 def test_the_fit_forms_nothing_of_size_d_squared():
     size = 20_000
     with pm.Model() as model:

@@ -14,6 +14,7 @@ from pymc_chmc.model.density import Density, model_in_use
 
 # How far from the start, and the gradient's tolerance there: far out, its terms cancel.
 DISTANCES = {0.1: 1e-9, 1.0: 1e-7, 4.0: 1e-3, 30.0: 1e-3}
+MORE = [pytest.mark.slow, pytest.mark.any_pymc]
 
 
 @pytest.fixture(autouse=True)
@@ -49,7 +50,7 @@ def assert_as_pymc(model, distances=DISTANCES):
     return np.array(logps)
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 9))])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=MORE) for s in (1, 9))])
 @pytest.mark.parametrize("kind", OUTCOMES)
 def test_a_random_model(kind, seed):
     assert_as_pymc(random_model(kind, seed))
@@ -142,6 +143,7 @@ def test_data_with_a_huge_mean_lose_no_digits(groups, covariate):
 @pytest.mark.parametrize("groups", [9, 150])
 @pytest.mark.parametrize("slopes", [0, 1, 2])
 @pytest.mark.parametrize("covariates", ["discrete", "continuous", "with scales"])
+@pytest.mark.any_pymc
 def test_a_mixed_model_keeps_a_row_a_group_for_each_varying_effect(covariates, slopes, groups):
     rng = np.random.default_rng(2)
     # Some groups have fewer rows than effects.

@@ -111,6 +111,7 @@ assert loading.is_cached(loading.load_kernel)
 
 
 @pytest.mark.slow
+@pytest.mark.any_pymc
 def test_a_second_process_compiles_the_kernel_and_the_user_is_told(tmp_path):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     run = subprocess.run(

@@ -112,6 +112,7 @@ def test_target_ess_needs_the_free_variables_recorded():
 
 
 @pytest.mark.slow
+@pytest.mark.any_pymc
 def test_stopping_does_not_bias_the_mean():
     """A skewed posterior, whose long tail lowers the ESS just when it raises the mean."""
     with pm.Model() as model:

@@ -1,6 +1,7 @@
 """`store`: a run survives a kill and a full disk, and its folder opens in xarray and ArviZ."""
 
 import errno
+import functools
 import os
 import signal
 import subprocess
@@ -25,6 +26,12 @@ from pymc_chmc.running import folder, pool, store, zarr_arrays
 def sample(model, draws=100, **options):
     settings = {"tune": 200, "chains": 2, "random_seed": 1, **QUIET, **options}
     return pymc_chmc.sample(draws, model=model, **settings)
+
+
+@functools.cache
+def in_memory(draws=100):
+    """A plain run of `schools`, which tests share and must not change."""
+    return sample(schools(), draws)
 
 
 @pytest.fixture
@@ -64,6 +71,7 @@ class Crash(BaseException):
     ids=str,
 )
 @pytest.mark.slow
+@pytest.mark.any_pymc
 def test_a_run_that_crashes_before_every_second_save_still_ends_the_same(
     options, tmp_path, monkeypatch
 ):
@@ -108,6 +116,7 @@ sample(schools(), store=sys.argv[1], executor=ProcessPoolExecutor(1, get_context
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")
 @pytest.mark.slow
+@pytest.mark.any_pymc
 def test_after_kill_9_in_warm_up_orphaned_workers_do_not_hold_the_folder(tmp_path):
     here = Path(__file__).parent
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (here, here.parent)))}
@@ -119,7 +128,7 @@ def test_after_kill_9_in_warm_up_orphaned_workers_do_not_hold_the_folder(tmp_pat
         assert (
             sum(folder.Folder(tmp_path).read(f"chain_{i}")["chain"]["draw"] for i in (0, 1)) == 70
         )
-        assert_same_draws(sample(schools(), store=tmp_path), sample(schools()))
+        assert_same_draws(sample(schools(), store=tmp_path), in_memory())
     finally:
         os.killpg(child.pid, signal.SIGKILL)
 
@@ -150,14 +159,14 @@ def test_ctrl_c_returns_what_was_saved_and_the_same_call_goes_on(tmp_path, monke
         if max(bars._draws.lengths) > 300:
             raise KeyboardInterrupt
 
-    expected = sample(schools(), 1000)
+    expected = in_memory(1000)
     with monkeypatch.context() as patch:
         patch.setattr("pymc_chmc.report.progress.ChainBars.show", interrupt)
         part = sample(schools(), 1000, store=tmp_path, cores=1).posterior["gap"].values
-        in_memory = sample(schools(), 1000, cores=1)
+        unstored = sample(schools(), 1000, cores=1)
     np.testing.assert_array_equal(part, expected.posterior["gap"][:1, :140])
     assert_same_draws(sample(schools(), 1000, store=tmp_path), expected)
-    more = sample(schools(), 860, resume=in_memory, chains=None)
+    more = sample(schools(), 860, resume=unstored, chains=None)
     np.testing.assert_array_equal(more.posterior["gap"], expected.posterior["gap"][:1])
 
 
@@ -173,13 +182,13 @@ def test_a_full_disk_is_a_clear_error_and_keeps_what_was_saved(tmp_path, monkeyp
         with pytest.raises(OSError, match=r"store=.* No space left.* the same call goes on"):
             sample(schools(), 300, store=tmp_path, cores=1)
     saved = xr.open_datatree(tmp_path, engine="zarr")["posterior"]["gap"].values
-    expected = sample(schools(), 300)
+    expected = in_memory(300)
     np.testing.assert_array_equal(saved[0, :140], expected.posterior["gap"][0, :140])
     assert_same_draws(sample(schools(), 300, store=tmp_path), expected)
 
 
 def test_resume_goes_on_in_the_same_folder_or_in_a_new_one(tmp_path):
-    whole, one, other = sample(schools(), 250), tmp_path / "one", tmp_path / "other"
+    whole, one, other = in_memory(250), tmp_path / "one", tmp_path / "other"
     first = sample(schools(), store=one)
     assert_same_draws(sample(schools(), 150, resume=xr.open_datatree(one, engine="zarr")), whole)
     for path in (other, other, one, one):
@@ -190,6 +199,7 @@ def test_resume_goes_on_in_the_same_folder_or_in_a_new_one(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.any_pymc
 def test_memory_stays_below_a_tenth_of_the_result(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(zarr_arrays, "BLOCK_BYTES", 2**21)
     with pm.Model() as model:

@@ -1,6 +1,7 @@
 """A stored result equals the result in memory, whatever the path, the names and the labels."""
 
 import datetime
+import functools
 import os
 from pathlib import Path
 
@@ -23,6 +24,11 @@ def brief(model, draws=20, **options):
     return sample(model, draws, tune=20, **options)
 
 
+@functools.cache
+def in_memory(build, draws=20):
+    return brief(build(), draws)
+
+
 @pytest.mark.parametrize(
     "name", ["run#2", "run?x=1", "zip::run", "run%20", "run*", "{run}", "rün "]
 )
@@ -30,7 +36,7 @@ def test_a_path_is_a_path(name, tmp_path):
     brief(normal(2)(), store=tmp_path / "run", random_seed=2)
     before = contents(tmp_path / "run")
     for _ in range(2):
-        assert_same_draws(brief(normal(2)(), store=tmp_path / name), brief(normal(2)()))
+        assert_same_draws(brief(normal(2)(), store=tmp_path / name), in_memory(normal(2)))
     assert contents(tmp_path / "run") == before
     assert sorted(os.listdir(tmp_path)) == sorted(["run", name])
 
@@ -49,7 +55,7 @@ def named():
 
 def test_any_name_is_stored_in_files_that_every_system_keeps_apart(tmp_path):
     for _ in range(2):
-        assert_same_draws(brief(named(), store=tmp_path), brief(named()))
+        assert_same_draws(brief(named(), store=tmp_path), in_memory(named))
     paths = [str(path.relative_to(tmp_path)) for path in tmp_path.rglob("*")]
     assert len({path.casefold() for path in paths}) == len(paths)
     assert not set("".join(paths)) & set('<>:"\\|?*')
@@ -98,7 +104,7 @@ def test_the_settings_of_zarr_do_not_change_what_is_stored(tmp_path):
     config = getattr(pytest.importorskip("zarr"), "config", None) or pytest.skip("Zarr 2 has none")
     with config.set({"array.order": "F", "array.write_empty_chunks": False}):
         brief(named(), store=tmp_path)
-    assert_same_draws(brief(named(), store=tmp_path), brief(named()))
+    assert_same_draws(brief(named(), store=tmp_path), in_memory(named))
 
 
 def test_draws_are_on_the_disk_before_the_state_that_counts_them(tmp_path, monkeypatch):
