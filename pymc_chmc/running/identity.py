@@ -22,6 +22,7 @@ from pymc_chmc.running.segment import Job
 
 # Another processor or release rounds differently. User code, such as a solver, may do worse.
 _TOLERANCE, _LOOSE_TOLERANCE = 1e-9, 1e-5
+_UPGRADE_TOLERANCE = 1e-6  # PyMC 5 keeps some constants of a density in single precision
 _CANCELLATION = 1e3  # in a gradient near the mode
 
 
@@ -108,9 +109,11 @@ def _computed_differently(
     chains: Sequence[dict[str, Any]],
     last_draws: Sequence[dict[str, Any]],
 ) -> str | None:
-    tolerance = _LOOSE_TOLERANCE if job.runs_user_code else _TOLERANCE
+    same_software = saved.get("software") == _software()
+    tolerance = _TOLERANCE if same_software else _UPGRADE_TOLERANCE
+    tolerance = _LOOSE_TOLERANCE if job.runs_user_code else tolerance
     surveys = [chain["near"] for chain in chains if "near" in chain]
-    if "far" in saved and saved["software"] == _software() and job.is_vector_code:
+    if "far" in saved and same_software and job.is_vector_code:
         surveys.append(saved["far"])
     points = [chain["point"] for chain in chains if chain["draw"]]
     pairs = [(saved["output"], now["output"]), *((p[1], _output(job, p[0, :-1])) for p in points)]
@@ -126,7 +129,8 @@ def _computed_differently(
     for chain, values in zip(chains, last_draws, strict=False):
         if name := other_value(job, chain["point"][0, :-1], values):
             return f"{name} is computed differently"
-    return next(filter(None, (survey.difference(job, each) for each in surveys)), None)
+    differences = (survey.difference(job, each, same_software) for each in surveys)
+    return next(filter(None, differences), None)
 
 
 def other_value(job: Job, position: Floats, values: dict[str, Any]) -> str | None:

@@ -24,6 +24,7 @@ _FAR = (1.0, 1000.0)
 _TOLERANCE, _LOOSE_TOLERANCE, _FLOOR = 1e-7, 1e-4, 1e-12
 # What a nudge of the points changes, times `_NOISE`, is put down to rounding.
 _NUDGES, _NOISE = (1e-12, -2e-12, 3e-12), 100.0
+_FAR_DOWN, _LOST_SHARE = 25.0, 0.01  # in log density, and of that drop
 _DENSITY = ""  # beside the recorded variables' names
 
 
@@ -60,22 +61,31 @@ def _survey(job: Job, centre: Floats, widths: Floats, reach: tuple[float, float]
     return found
 
 
-def difference(job: Job, saved: Survey) -> str | None:
+def difference(job: Job, saved: Survey, same_software: bool) -> str | None:
     """Say what this model computes differently, if anything."""
     in_doubles = all(dtype == "float64" for *_, dtype in job.density.layout.entries)
-    tolerance = _TOLERANCE if in_doubles and not job.runs_user_code else _LOOSE_TOLERANCE
+    is_exact = in_doubles and same_software and not job.runs_user_code
+    tolerance = _TOLERANCE if is_exact else _LOOSE_TOLERANCE
     now, nudged = _sums(job, saved, 0.0), None
     for name in sorted(saved["sums"].keys() & now.keys()):
         old, new = saved["sums"][name], now[name]
         with np.errstate(all="ignore"):
             slack = tolerance * np.abs(old).max(axis=1, keepdims=True) + _FLOOR
             differs = (np.abs(new - old) > slack) | (np.isfinite(new) != np.isfinite(old))
+            if not same_software:
+                differs &= ~_may_have_saturated(old, new) if name == _DENSITY else np.isfinite(old)
             for other in (nudged := nudged or _nudged(job, saved)) if differs.any() else ():
                 differs &= np.isfinite(other[name]) == np.isfinite(new)
                 differs &= ~(np.abs(new - old) <= _NOISE * np.abs(other[name] - new))
         if differs.any():
             return f"{name} is computed differently" if name else "the log density differs"
     return None
+
+
+def _may_have_saturated(old: Floats, new: Floats) -> Any:
+    """Mark the points far down at which an older formula, such as log(1 - p), may lose digits."""
+    drop = np.nanmax(old, initial=-np.inf) - np.fmax(old, new)
+    return (drop > _FAR_DOWN) & (~np.isfinite(old) | (np.abs(new - old) < _LOST_SHARE * drop))
 
 
 def _nudged(job: Job, saved: Survey) -> list[dict[str, Floats]]:

@@ -91,3 +91,17 @@ def test_a_result_that_was_sorted_or_edited_is_not_read_by_position(edit, reason
     edited.attrs.update(earlier[0].attrs)
     with pytest.raises(ValueError, match=f"resume .*{reason}"):
         sample(build(), resume=edited)
+
+
+def test_a_density_that_a_newer_pymc_writes_with_more_digits_is_accepted(tmp_path, monkeypatch):
+    def logistic(log_share):
+        with pm.Model() as model:
+            pm.Potential("y", log_share(pm.Normal("x", 0, 5)))
+        return model
+
+    def saturating(x):
+        return pt.switch(x > 37, -np.inf, -pt.softplus(x)) + 1e-7
+
+    first = sample(logistic(saturating), store=tmp_path)
+    monkeypatch.setattr(identity, "_software", lambda: ["later"] * 3)
+    assert_same_draws(sample(logistic(lambda x: -pt.softplus(x)), store=tmp_path), first)
