@@ -2,6 +2,7 @@
 
 Each chain's state holds a survey of the posterior around it. The same software rounds and builds
 graphs in the same way, so there we also compare a survey far out, and the terms' own numbers.
+Other software may add a constant to the log density, as PyMC 6 does to `LKJCholeskyCov`'s.
 """
 
 import contextlib
@@ -22,7 +23,6 @@ from pymc_chmc.running.segment import Job
 
 # Another processor or release rounds differently. User code, such as a solver, may do worse.
 _TOLERANCE, _LOOSE_TOLERANCE = 1e-9, 1e-5
-_UPGRADE_TOLERANCE = 1e-6  # PyMC 5 keeps some constants of a density in single precision
 _CANCELLATION = 1e3  # in a gradient near the mode
 
 
@@ -50,6 +50,11 @@ def _at_one_point(job: Job, position: Floats) -> dict[str, Any]:
         "output": _output(job, position),
         "recorded": {name: _summary(values) for name, values in _recorded(job, position).items()},
     }
+
+
+def is_same_software(saved: dict[str, Any]) -> bool:
+    """Say whether these releases of PyMC, PyTensor and this package made the description."""
+    return bool(saved.get("software") == _software())
 
 
 def _software() -> list[str]:
@@ -109,18 +114,18 @@ def _computed_differently(
     chains: Sequence[dict[str, Any]],
     last_draws: Sequence[dict[str, Any]],
 ) -> str | None:
-    same_software = saved.get("software") == _software()
-    tolerance = _TOLERANCE if same_software else _UPGRADE_TOLERANCE
-    tolerance = _LOOSE_TOLERANCE if job.runs_user_code else tolerance
+    same_software = is_same_software(saved)
+    tolerance = _LOOSE_TOLERANCE if job.runs_user_code else _TOLERANCE
     surveys = [chain["near"] for chain in chains if "near" in chain]
     if "far" in saved and same_software and job.is_vector_code:
         surveys.append(saved["far"])
     points = [chain["point"] for chain in chains if chain["draw"]]
     pairs = [(saved["output"], now["output"]), *((p[1], _output(job, p[0, :-1])) for p in points)]
     for old, new in pairs:
-        slack = _CANCELLATION * tolerance
+        slack = _CANCELLATION * (tolerance if same_software else max(tolerance, 1e-7))
         moved = ~np.isclose(new, old, slack, slack, equal_nan=True)
-        if moved.any() or not _close(old[-1:], new[-1:], tolerance):
+        moved[-1] = same_software and not _close(old[-1:], new[-1:], tolerance)
+        if moved.any():
             names = ", ".join(job.density.layout.names_at(moved))
             return f"the log density differs{' in ' * bool(names)}{names}"
     for name, summary in saved["recorded"].items() if not job.outputs.is_random else ():

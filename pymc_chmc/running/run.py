@@ -23,7 +23,7 @@ from pymc_chmc.running.labels import Labels
 from pymc_chmc.running.pool import Pool
 from pymc_chmc.running.record import Record
 from pymc_chmc.running.request import DEFAULT_TUNE, Request
-from pymc_chmc.running.segment import Job
+from pymc_chmc.running.segment import Job, reevaluate
 from pymc_chmc.running.store import Store
 
 _log = logging.getLogger("pymc.chmc")
@@ -71,6 +71,8 @@ class Run:
             self.draws = Draws(self.job, len(chains))
             if request.resume is not None:
                 going_on.copy_draws(request.resume, self.draws)
+        for seeded in () if identity.is_same_software(self._record.identity) else chains:
+            reevaluate(self.job, seeded)
         self._pool = Pool(self.draws, chains, request.cores, request.executor)
         self._attrs: dict[str, Any] = {}
 

@@ -111,6 +111,15 @@ def run_segment(
     return Segment(seeded, first, stats[:done], kept, are_positions=True, is_whole=is_whole)
 
 
+def reevaluate(job: Job, seeded: SeededChain) -> None:
+    """Replace the log density that a chain remembers, if this software gives another."""
+    if seeded.chain.draw:
+        with blas.one_thread:
+            driver = Driver(seeded.chain, job.density, seeded.rng)
+            if not driver.is_current():
+                driver.move_to(seeded.chain.position.copy())
+
+
 def recorded(job: Job, segment: Segment) -> Segment:
     """Return the segment with the recorded values for its rows."""
     if not segment.are_positions:

@@ -69,6 +69,9 @@ def difference(job: Job, saved: Survey, same_software: bool) -> str | None:
     now, nudged = _sums(job, saved, 0.0), None
     for name in sorted(saved["sums"].keys() & now.keys()):
         old, new = saved["sums"][name], now[name]
+        if name == _DENSITY and not same_software and np.isfinite(old + new).any():
+            best = np.argmax(np.where(np.isfinite(old + new), old, -np.inf))
+            old = old + (new[best] - old[best])
         with np.errstate(all="ignore"):
             slack = tolerance * np.abs(old).max(axis=1, keepdims=True) + _FLOOR
             differs = (np.abs(new - old) > slack) | (np.isfinite(new) != np.isfinite(old))

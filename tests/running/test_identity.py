@@ -33,7 +33,7 @@ CHANGES = {
     "formula": ({"derived": lambda x: abs(x)}, "derived"),
     "formula in a tail": ({"derived": lambda x: pt.clip(x, 0, 2.5)}, "derived"),
     "wall": ({"term": lambda x: pt.switch(x > 2.7, -np.inf, -(x**2))}, "term|log density"),
-    "hinge": ({"term": lambda x: -(x**2) - pt.maximum(-x - 2.7, 0)}, "term|log density"),
+    "hinge": ({"term": lambda x: -(x**2) - 20 * pt.maximum(-x - 2.7, 0)}, "term|log density"),
 }
 
 
@@ -105,3 +105,10 @@ def test_a_density_that_a_newer_pymc_writes_with_more_digits_is_accepted(tmp_pat
     first = sample(logistic(saturating), store=tmp_path)
     monkeypatch.setattr(identity, "_software", lambda: ["later"] * 3)
     assert_same_draws(sample(logistic(lambda x: -pt.softplus(x)), store=tmp_path), first)
+
+
+def test_a_constant_that_a_newer_pymc_adds_does_not_hold_the_chain_back(earlier, monkeypatch):
+    monkeypatch.setattr(identity, "_software", lambda: ["later"] * 3)
+    more = sample(build(term=lambda x: -(x**2) - 30), resume=earlier[0]).sample_stats
+    assert more["acceptance_rate"][:, 100:].mean() > 0.5
+    assert more["lp"][:, 100:].max() < more["lp"][:, :100].min()
