@@ -27,7 +27,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"unknown section {unknown.pop()!r}")
-    from pymc_chmc.model.compat import PYMC_6
+    from pymc_chmc.host.compat import PYMC_6
 
     if not PYMC_6:
         parser.error("the benchmarks need PyMC 6; run them with Python 3.12 or later")

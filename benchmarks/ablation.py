@@ -6,7 +6,7 @@ import pandas as pd
 
 from benchmarks.measure import geometric_mean, score, show
 from benchmarks.models import MODELS
-from pymc_chmc.model import program
+from pymc_chmc.model.compiled import program
 
 VARIANTS = {
     "coupling=0": {"coupling": 0},

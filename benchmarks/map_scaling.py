@@ -11,7 +11,7 @@ from benchmarks.measure import show
 from pymc_chmc.maps.interface import Binding
 from pymc_chmc.model.density import Density
 from pymc_chmc.native.evaluator import Evaluator
-from pymc_chmc.warmup.laplace.fit import through
+from pymc_chmc.warmup.scale_map.fit import through
 
 _GRADIENTS = 50
 

@@ -14,11 +14,12 @@ from pymc_chmc.core.flow import flow
 from pymc_chmc.core.integrators import FORCE, MOMENTUM
 from pymc_chmc.core.kinetic import KineticEnergy
 from pymc_chmc.core.stats import STATS
-from pymc_chmc.model import compat
+from pymc_chmc.host import compat
 from pymc_chmc.model.density import Density, continuous_variables, model_in_use
-from pymc_chmc.native import blas, checks
+from pymc_chmc.native import blas
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.report import plots
+from pymc_chmc.support import checks
 
 _WARM_UP_DRAWS = 400
 _LARGEST_DEFAULT_STEP = 0.02

@@ -1,38 +1,22 @@
 """`sample`: `pm.sample`, with whole chains in the kernel wherever the call allows it."""
 
-import functools
-import inspect
-import logging
 import os
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from contextlib import nullcontext
 from typing import Any
 
-from pymc.stats.convergence import log_warning
-
 from pymc_chmc.chain.loading import compiling_ahead
-from pymc_chmc.chain.options import Options
-from pymc_chmc.model import compat, from_bambi
-from pymc_chmc.model.density import continuous_variables, model_in_use
+from pymc_chmc.host import bambi
+from pymc_chmc.model.density import model_in_use
 from pymc_chmc.model.gradient import NoGradientError
-from pymc_chmc.native import checks
 from pymc_chmc.report import alerts
 from pymc_chmc.report.progress import ChainBars
-from pymc_chmc.running import arguments, through_pymc
-from pymc_chmc.running.folder import Folder
+from pymc_chmc.running import through_pymc
+from pymc_chmc.running.preparing import prepare
 from pymc_chmc.running.request import Request
-from pymc_chmc.running.result import dispensable
-from pymc_chmc.running.run import Run
+from pymc_chmc.running.storage.folder import Folder
 from pymc_chmc.step import ChaoticHMC
-
-_log = logging.getLogger("pymc.chmc")
-_KERNEL_ONLY = ("executor", "target_ess", "resume", "store", "warm_start")
-_HANDED_OVER = (
-    *("random_seed", "progressbar", "progressbar_theme", "quiet", "var_names", "trace", "callback"),
-    *("discard_tuned_samples", "compute_convergence_checks", "keep_warning_stat", "mp_ctx"),
-    *("return_inferencedata", "idata_kwargs", "blas_cores"),
-)
 
 
 def sample(
@@ -93,143 +77,53 @@ def sample(
     warm_start
         An earlier result, perhaps of other data, from whose tuning a short warm-up starts.
     """
-    given = dict(locals())
-    del given["step_options"]
-    if from_bambi.is_bambi(model):
-        return _sample_bambi(given | step_options)
+    of_bambi = model if bambi.is_bambi(model) else None
+    fit_options = {} if of_bambi is None else bambi.take_fit_options(step_options)
     model = model_in_use(model)
-    draws = checks.integer("draws", draws, 0 if target_ess is None else 1)
-    tune, chains, cores, thin = (
-        None if given[name] is None else checks.integer(name, given[name], least)
-        for name, least in (("tune", 0), ("chains", 1), ("cores", 1), ("thin", 1))
-    )
-    _check(given)
-    rng = checks.generator("random_seed", random_seed)
-    initvals = step_options.pop("start", None) if initvals is None else initvals
-    arguments.check_initvals(model, initvals)
-    compile_kwargs = arguments.compile_options(backend, compile_kwargs)
-    for_others = arguments.other_steps_options(step_options)
-    step_options["nuts_sampler_kwargs"] = nuts_sampler_kwargs
-    options = arguments.step_options(step_options, init, list(given))
-    if type(step) is ChaoticHMC and step.vars == model.value_vars and not options:
-        step, (options, compile_kwargs) = None, step._arguments()
+    given = locals()
+    request = Request(**{name: given[name] for name in Request.__match_args__})
+    if type(step) is ChaoticHMC and step.vars == model.value_vars and not request.step_options:
+        request.step, (request.step_options, request.compile_kwargs) = None, step._arguments()
+    return _sample(request) if of_bambi is None else _sample_bambi(of_bambi, request, fit_options)
 
-    with alerts.silenced() if quiet else nullcontext():
-        reason = _why_pymc_must_sample(model, given | {"step": step}, options, for_others)
-        if reason is None:
-            request = Request(
-                model=model,
-                draws=draws,
-                tune=tune,
-                chains=chains,
-                cores=cores or compat.default_cores(),
-                thin=thin,
-                random_seed=None if random_seed is None else rng,
-                initvals=initvals,
-                var_names=var_names,
-                keep_warm_up=not discard_tuned_samples,
-                idata_kwargs=arguments.idata_options(idata_kwargs),
-                options={n: v for n, v in options.items() if n not in ("vars", "rewrite")},
-                compile_kwargs=compile_kwargs,
-                rewrite=checks.flag("rewrite", options.get("rewrite", True)),
-                executor=executor,
-                target_ess=None if target_ess is None else float(target_ess),
-                resume=resume,
-                warm_start=warm_start,
-            )
+
+def _sample(request: Request) -> Any:
+    with alerts.silenced() if request.quiet else nullcontext():
+        if (reason := through_pymc.why_needed(request)) is None:
             try:
-                return _sample_in_kernel(request, given)
+                return _sample_in_kernel(request)
             except NoGradientError:
                 reason = "an Op in the model has no gradient"
-        for name in (name for name in _KERNEL_ONLY if given[name] is not None):
-            raise ValueError(
-                f"{name} needs a run that the kernel makes alone, but {reason}. Leave {name} out, "
-                "or that. Discrete variables can often be summed out, as pm.Mixture does."
-            )
-        _log.info("Sampling in pm.sample's loop, which is slower, since %s.", reason)
-        passed = {name: given[name] for name in _HANDED_OVER} | for_others
-        passed |= {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
-        passed |= {"initvals": initvals, "compile_kwargs": compile_kwargs}
-        return through_pymc.sample(model, step, ChaoticHMC, options, thin or 1, passed)
+        return through_pymc.sample(request, reason, ChaoticHMC)
 
 
-def _check(given: dict[str, Any]) -> None:
-    if given["draws"] == 0 and given["tune"] == 0:
-        raise ValueError("draws and tune are both 0. Ask for at least one draw.")
-    for name in ("quiet", "discard_tuned_samples", "compute_convergence_checks"):
-        checks.flag(name, given[name])
-    for name in ("keep_warning_stat", "return_inferencedata"):
-        checks.flag(name, given[name])
-    if not isinstance(given["progressbar"], str):
-        checks.flag("progressbar", given["progressbar"])
-    arguments.check_idle(*map(given.get, inspect.signature(arguments.check_idle).parameters))
-    if given["callback"] is not None and not callable(given["callback"]):
-        raise TypeError(
-            f"callback must be a function of trace and draw, got {given['callback']!r}."
-        )
-    if not isinstance(given["executor"], Executor | None):
-        raise TypeError(
-            "executor must be a concurrent.futures.Executor, got "
-            f"{type(given['executor']).__name__}. For Dask, pass client.get_executor()."
-        )
-    if given["target_ess"] is not None:
-        checks.real("target_ess", given["target_ess"], 0)
-    if given["resume"] is not None and given["warm_start"] is not None:
-        raise ValueError(
-            "Give resume for more draws of the same posterior, or warm_start; not both."
-        )
-
-
-def _why_pymc_must_sample(
-    model: Any, given: dict[str, Any], options: dict[str, Any], for_others: dict[str, Any]
-) -> str | None:
-    if not model.free_RVs:
-        continuous_variables(model)  # which raises
-    if names := through_pymc.needs_other_steps(model):
-        return f"PyMC has other steps for {', '.join(names)}"
-    for name in ("step", "callback", "trace"):
-        if given[name] is not None:
-            return f"{name} was given"
-    if given["keep_warning_stat"] or not given["return_inferencedata"]:
-        return (
-            "keep_warning_stat is on"
-            if given["keep_warning_stat"]
-            else "return_inferencedata is off"
-        )
-    if len(continuous_variables(model, options.get("vars"))) < len(model.value_vars):
-        return "vars leaves variables to other steps"
-    for name in for_others:
-        raise TypeError(f"{name} has options for a step that this model does not need. Remove it.")
-    return None
-
-
-def _sample_in_kernel(request: Request, given: dict[str, Any]) -> Any:
-    style = False if given["quiet"] else given["progressbar"]
-    folder = None if given["store"] is None else Folder(given["store"])
+def _sample_in_kernel(request: Request) -> Any:
+    style = False if request.quiet else request.progressbar
+    folder = None if request.store is None else Folder(request.store)
     with folder or nullcontext(), nullcontext() if request.executor else compiling_ahead():
-        run = Run(request, folder)
-        with ChainBars(run.draws, style, given["progressbar_theme"]) as bars:
+        run = prepare(request, folder)
+        with ChainBars(run.draws, style, request.progressbar_theme) as bars:
             run.sample(bars.show)
         idata = run.result()
-    with dispensable("the check for an improper posterior"):
-        if names := run.runaways():
-            log_warning(alerts.runaway_warning(names))
-    alerts.log_capped_chains(idata, request.options.get("max_steps", Options.max_steps))
-    if given["compute_convergence_checks"] and not given["quiet"]:
+    alerts.log_runaways(run.job.density, run.chains)
+    alerts.log_capped_chains(idata, run.chains[0].options.max_steps)
+    if request.compute_convergence_checks and not request.quiet:
         alerts.check_convergence(idata, request.model, in_blocks=folder is not None)
     return idata
 
 
-def _sample_bambi(given: dict[str, Any]) -> Any:
+def _sample_bambi(model: Any, request: Request, fit_options: dict[str, Any]) -> Any:
     for name in ("resume", "var_names", "trace"):
-        if given[name] is not None:
+        if getattr(request, name) is not None:
             raise ValueError(
                 f"{name} cannot be used with a Bambi model, whose fit chooses and rewrites the "
                 "variables. Leave it out; target_ess, store and warm_start work."
             )
-    if not given["return_inferencedata"]:
+    if not request.return_inferencedata:
         raise ValueError("Bambi needs return_inferencedata=True. Leave it out.")
-    model = given.pop("model")
-    options = {name: given.pop(name) for name in from_bambi.FIT_OPTIONS if name in given}
-    sampler = functools.partial(sample, **given, model=from_bambi.pymc_model(model))
-    return from_bambi.fit(model, lambda var_names: sampler(var_names=var_names), options)
+
+    def sampler(var_names: Sequence[str] | None) -> Any:
+        request.var_names = var_names
+        return _sample(request)
+
+    return bambi.fit(model, sampler, fit_options)

@@ -17,15 +17,17 @@ from pymc_chmc.chain.driver import Driver
 from pymc_chmc.chain.options import DEFAULT_TARGET_ACCEPT, Options
 from pymc_chmc.chain.state import Chain
 from pymc_chmc.core.stats import STAT_NAMES, STATS
-from pymc_chmc.model import compat, diagnosis
-from pymc_chmc.model.compound import SharesStats
+from pymc_chmc.host import compat
+from pymc_chmc.host.compound import SharesStats
+from pymc_chmc.host.progress_columns import StepColumns
+from pymc_chmc.model import diagnosis
 from pymc_chmc.model.density import Density, continuous_variables, model_in_use
 from pymc_chmc.model.layout import Point
-from pymc_chmc.model.progress_columns import StepColumns
-from pymc_chmc.native import blas, checks
+from pymc_chmc.native import blas
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.report import alerts
 from pymc_chmc.running import through_pymc
+from pymc_chmc.support import checks
 
 _KEPT_DIVERGENCES = 100
 

@@ -17,8 +17,12 @@ gc.set_threshold(100_000)
 
 
 @pytest.fixture(autouse=True)
-def _quiet_pymc():
+def _quiet_pymc_and_no_crash_behind_a_fallback(caplog):
     logging.getLogger("pymc").setLevel(logging.WARNING)
+    yield
+    for record in caplog.get_records("call"):
+        if record.name == "pymc.chmc" and record.exc_info:
+            raise record.exc_info[1]
 
 
 # These see PyMC only through a density that other tests check under each version.
@@ -26,7 +30,7 @@ BELOW_PYMC = (
     "chain/",
     "core/",
     "maps/",
-    "vector/",
+    "machine/",
     "test_other_machines",
     "test_schedule",
     "test_fits",

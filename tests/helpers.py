@@ -16,7 +16,7 @@ from pymc_chmc.chain.driver import Driver
 from pymc_chmc.chain.options import Options
 from pymc_chmc.chain.state import Chain
 from pymc_chmc.core.stats import STATS
-from pymc_chmc.model import compat
+from pymc_chmc.host import compat
 from pymc_chmc.model.density import Density
 
 MAX_Z = 4.5

@@ -4,18 +4,18 @@ from dataclasses import astuple
 
 import numpy as np
 
+from pymc_chmc.expressions.scale_map.affine import CONSTANT, Affine
+from pymc_chmc.expressions.scale_map.scalars import Recorder, Scalars
+from pymc_chmc.expressions.scale_map.structure import Structure
 from pymc_chmc.maps.bends import Bends
-from pymc_chmc.maps.conditional.gaussian import ConditionalGaussian
-from pymc_chmc.maps.conditional.linearised import LinearisedGaussian
 from pymc_chmc.maps.diagonal import Diagonal
 from pymc_chmc.maps.differences import Differences
 from pymc_chmc.maps.low_rank import LowRank
 from pymc_chmc.maps.polar import Polar
-from pymc_chmc.native import tape
-from pymc_chmc.warmup.laplace.affine import CONSTANT, Affine
-from pymc_chmc.warmup.laplace.scalars import Recorder, Scalars
-from pymc_chmc.warmup.laplace.structure import Structure
-from pymc_chmc.warmup.laplace.surrogate import Surrogate
+from pymc_chmc.maps.scale_map import tape
+from pymc_chmc.maps.scale_map.gaussian import ConditionalGaussian
+from pymc_chmc.maps.scale_map.linearised import LinearisedGaussian
+from pymc_chmc.warmup.scale_map.surrogate import Surrogate
 
 SIZE = 7
 

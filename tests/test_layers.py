@@ -9,7 +9,10 @@ import pymc_chmc
 
 ROOT = Path(pymc_chmc.__file__).parent
 PUBLIC = {"__init__", "step", "sampling", "comparison", "chaos", "gaussian"}
-LAYERS = ["report", "running", "model", "chain", "warmup", "maps", "core", "vector", "native"]
+LAYERS = [
+    *("report", "running", "model", "host", "chain", "warmup", "expressions", "maps", "core"),
+    *("machine", "native", "support"),
+]
 MODELLING = {"pymc", "pytensor", "arviz"}
 
 
@@ -31,8 +34,8 @@ def violations(layer, source):
         ".".join(parts)
         for parts in imports(source)
         if (parts[0] == "pymc_chmc" and depth([*parts, ""][1]) < depth(layer))
-        or (parts[0] in MODELLING and depth(layer) > depth("model"))
-        or (parts[0] in MODELLING and layer != "model" and any(p[0] == "_" for p in parts))
+        or (parts[0] in MODELLING and depth(layer) > depth("host"))
+        or (parts[0] in MODELLING and layer != "host" and any(p[0] == "_" for p in parts))
     ]
 
 

@@ -13,7 +13,7 @@ import xarray as xr
 from helpers import QUIET, awkward, normal, run_step, two_variables, watched
 
 import pymc_chmc
-from pymc_chmc.model import compat
+from pymc_chmc.host import compat
 
 
 def regression():

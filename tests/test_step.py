@@ -17,7 +17,7 @@ from rich.console import Console
 from scipy import stats
 
 from pymc_chmc import ChaoticHMC
-from pymc_chmc.model import compat
+from pymc_chmc.host import compat
 
 
 @pytest.fixture(scope="module")

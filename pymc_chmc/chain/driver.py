@@ -15,8 +15,8 @@ from pymc_chmc.native.calls import Stream
 from pymc_chmc.native.evaluator import Evaluator, VectorFunction
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.warmup.approach import JITTERS, approach
-from pymc_chmc.warmup.laplace.fit import through
 from pymc_chmc.warmup.refresh import Refresh, Tuning
+from pymc_chmc.warmup.scale_map.fit import through
 from pymc_chmc.warmup.schedule import WarmUp
 from pymc_chmc.warmup.step_size import loosen
 from pymc_chmc.warmup.tuning import Proposal

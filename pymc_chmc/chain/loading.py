@@ -15,7 +15,7 @@ from pymc_chmc.maps.interface import Binding, Composition
 from pymc_chmc.maps.low_rank import LowRank
 from pymc_chmc.native.disk_cache import is_cached
 from pymc_chmc.native.evaluator import Evaluator
-from pymc_chmc.warmup.laplace.fit import through
+from pymc_chmc.warmup.scale_map.fit import through
 
 
 class _NoModel:

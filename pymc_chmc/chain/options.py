@@ -10,7 +10,7 @@ from pymc_chmc.core.plan import Plan
 from pymc_chmc.maps.diagonal import Diagonal
 from pymc_chmc.maps.interface import Composition
 from pymc_chmc.maps.low_rank import LowRank
-from pymc_chmc.native import checks
+from pymc_chmc.support import checks
 from pymc_chmc.warmup.path_length import unit_length
 from pymc_chmc.warmup.tuning import Brief, Proposal
 

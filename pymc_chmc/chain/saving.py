@@ -5,22 +5,22 @@ from typing import Any
 
 import numpy as np
 
+from pymc_chmc.chain.codec import Codec
 from pymc_chmc.chain.options import Options
 from pymc_chmc.chain.state import Chain
 from pymc_chmc.core.plan import Plan
 from pymc_chmc.core.stats import STATS
 from pymc_chmc.maps.bends import Bends
-from pymc_chmc.maps.conditional.elimination import Pattern
-from pymc_chmc.maps.conditional.gaussian import ConditionalGaussian, Terms
-from pymc_chmc.maps.conditional.linearised import LinearisedGaussian
 from pymc_chmc.maps.diagonal import Diagonal
 from pymc_chmc.maps.differences import Differences
 from pymc_chmc.maps.interface import Composition
 from pymc_chmc.maps.low_rank import LowRank
 from pymc_chmc.maps.polar import Polar
-from pymc_chmc.native.codec import Codec
+from pymc_chmc.maps.scale_map.elimination import Pattern
+from pymc_chmc.maps.scale_map.gaussian import ConditionalGaussian, Terms
+from pymc_chmc.maps.scale_map.linearised import LinearisedGaussian
+from pymc_chmc.maps.scale_map.tape import Tape
 from pymc_chmc.native.jit import SOURCE_DIGEST, Floats
-from pymc_chmc.native.tape import Tape
 from pymc_chmc.warmup.bend_fit import BendTuner
 from pymc_chmc.warmup.coordinates import CoordinateTuner
 from pymc_chmc.warmup.history import History
@@ -28,7 +28,7 @@ from pymc_chmc.warmup.hot_start import Checkpoint, HotStart
 from pymc_chmc.warmup.integrator_choice import IntegratorTuner
 from pymc_chmc.warmup.path_length import LengthTuner
 from pymc_chmc.warmup.refresh import Refresh, Tuning
-from pymc_chmc.warmup.scale_following import ScaleTuner
+from pymc_chmc.warmup.scale_map.tuner import ScaleTuner
 from pymc_chmc.warmup.schedule import WarmUp
 from pymc_chmc.warmup.step_size import TUNER
 from pymc_chmc.warmup.tuning import Brief, Proposal

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_chmc.native import checks
 from pymc_chmc.native.calls import Stream, uniform
 from pymc_chmc.native.jit import Floats, entry, inner, outlined
+from pymc_chmc.support import checks
 
 
 @inner

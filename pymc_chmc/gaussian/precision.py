@@ -8,8 +8,8 @@ from scipy.linalg import eigvalsh_tridiagonal
 from scipy.sparse.linalg import LinearOperator
 
 from pymc_chmc.gaussian.operators import block_product
-from pymc_chmc.native import checks
 from pymc_chmc.native.jit import Floats
+from pymc_chmc.support import checks
 
 _PROBES = 4
 _MAX_LANCZOS_STEPS = 4096

@@ -12,10 +12,10 @@ from pymc_chmc.core.kinetic import KineticEnergy
 from pymc_chmc.gaussian.ensemble import Ensemble
 from pymc_chmc.gaussian.paths import Paths
 from pymc_chmc.gaussian.precision import Precision
-from pymc_chmc.model import compat
-from pymc_chmc.native import checks
+from pymc_chmc.host import compat
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.report.progress import Bars
+from pymc_chmc.support import checks
 
 
 def sample_gaussian(

@@ -1,1 +1,1 @@
-"""From a PyMC model to functions that the kernel can call."""
+"""A PyMC model as a density, its recorded values and its scale map."""

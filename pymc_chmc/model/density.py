@@ -8,7 +8,8 @@ import pytensor
 from pymc import modelcontext
 from pymc.exceptions import SamplingError
 
-from pymc_chmc.model import diagnosis, from_bambi, recent
+from pymc_chmc.host import bambi
+from pymc_chmc.model import diagnosis, recent
 from pymc_chmc.model.gradient import GradientBuilder
 from pymc_chmc.model.layout import Layout, Point
 from pymc_chmc.model.scale_map import ScaleMaps
@@ -19,8 +20,8 @@ from pymc_chmc.warmup.tuning import Proposal
 
 def model_in_use(model: Any) -> Any:
     """Return `model`, or the model whose context we are in."""
-    if from_bambi.is_bambi(model):
-        return from_bambi.pymc_model(model)
+    if bambi.is_bambi(model):
+        return bambi.pymc_model(model)
     if model is not None and not hasattr(model, "value_vars"):
         raise TypeError(f"model must be a pm.Model, got {type(model).__name__}.")
     return modelcontext(model)

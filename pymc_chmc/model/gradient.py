@@ -1,6 +1,5 @@
 """Choose and build the code for a log density's gradient, and check it against NumPy."""
 
-import logging
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -9,14 +8,14 @@ import pytensor
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import clone_replace
 
-from pymc_chmc.model import compat, graphs, recent, reference
+from pymc_chmc.expressions.nodes import UnsupportedError
+from pymc_chmc.host import compat
+from pymc_chmc.model import graphs, recent, reference
+from pymc_chmc.model.compiled.program import Program
 from pymc_chmc.model.layout import Layout, join
-from pymc_chmc.model.program import Program
 from pymc_chmc.model.vector_program import VectorProgram
 from pymc_chmc.native.jit import Floats
-from pymc_chmc.vector.nodes import UnsupportedError
-
-_log = logging.getLogger("pymc_chmc")
+from pymc_chmc.support.log import log
 
 
 class NoGradientError(ValueError):
@@ -90,7 +89,7 @@ class GradientBuilder:
             if np.isfinite(expected[-1]) and not reference.agree(found, expected, "float64"):
                 raise ArithmeticError("the vector code disagrees with NumPy")
         except Exception as error:  # PyTensor's code is as right, and raises what is the model's
-            _log.info("PyTensor compiles the density, because of %r", error)
+            log.debug("PyTensor compiles the density, because of %r", error)
             return self._compiled(output, example)
         return program
 

@@ -1,6 +1,5 @@
 """From positions to the variables that a result holds: untransformed, and Deterministics."""
 
-import logging
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,14 +9,15 @@ import pytensor.tensor as pt
 from pymc.util import is_transformed_name
 from pytensor.graph.replace import clone_replace
 
-from pymc_chmc.model import compat, reference
+from pymc_chmc.host import compat
+from pymc_chmc.model import reference
+from pymc_chmc.model.compiled.program import Program
 from pymc_chmc.model.layout import Layout, Point, join
-from pymc_chmc.model.program import Program
 from pymc_chmc.model.vector_outputs import VectorOutputs
 from pymc_chmc.native.evaluator import Evaluator
 from pymc_chmc.native.jit import Floats
+from pymc_chmc.support.log import log
 
-_log = logging.getLogger("pymc_chmc")
 _TOO_WIDE = ("int64", "uint64", "complex64", "complex128")  # for one float64 to hold
 
 
@@ -73,7 +73,7 @@ class Outputs:
             except (
                 Exception
             ) as error:  # PyTensor's code is as right, and raises what is the model's
-                _log.info("PyTensor compiles the recorded variables, because of %r", error)
+                log.debug("PyTensor compiles the recorded variables, because of %r", error)
         position, replacements = inputs.symbolic(variables)
         self._halved = {v.name: v.dtype for v in recorded if v.dtype in _TOO_WIDE}
         graphs = clone_replace(plain, replacements, rebuild_strict=False)

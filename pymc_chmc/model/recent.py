@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import pytensor
 
-from pymc_chmc.model import compat
+from pymc_chmc.host import compat
 from pymc_chmc.model.graphs import has_user_logp
 
 Value = TypeVar("Value")

@@ -10,8 +10,8 @@ import numpy as np
 import pytensor
 from pytensor.graph.traversal import ancestors, io_toposort
 
+from pymc_chmc.host.compat import without_c_compiler
 from pymc_chmc.model import whole_arrays
-from pymc_chmc.model.compat import without_c_compiler
 from pymc_chmc.model.graphs import INDEXING, has_foreign_op
 from pymc_chmc.native.jit import Floats
 

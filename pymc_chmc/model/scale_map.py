@@ -1,12 +1,12 @@
 """Find, once for a model and its data, the map that follows its scales."""
 
-import logging
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from pymc_chmc.chain.pilot import pilot
+from pymc_chmc.expressions.scale_map.scalars import NoStructureError
 from pymc_chmc.model.layout import Point
 from pymc_chmc.model.structure.graph import Graph, inlined
 from pymc_chmc.model.structure.scales import find_roles
@@ -14,11 +14,10 @@ from pymc_chmc.model.structure.terms import read_structure
 from pymc_chmc.native import blas
 from pymc_chmc.native.evaluator import Evaluator
 from pymc_chmc.native.jit import Floats
-from pymc_chmc.warmup.laplace.proposal import propose
-from pymc_chmc.warmup.laplace.scalars import NoStructureError
+from pymc_chmc.support.log import log
+from pymc_chmc.warmup.scale_map.proposal import propose
 from pymc_chmc.warmup.tuning import Proposal
 
-_log = logging.getLogger("pymc_chmc")
 _OFFSET = 0.1  # from the start, which is often a saddle, or where a branch changes
 
 
@@ -32,7 +31,7 @@ class ScaleMaps:
             self._logp = inlined(logp)
             scales = find_roles(self._graph(point)).scales
         except Exception as error:
-            _log.info("The model's scales could not be read: %r", error)
+            log.debug("The model's scales could not be read: %r", error)
             scales = []
         self.stat_names = [f"follows_{model.values_to_rvs[scale].name}" for scale in scales]
 
@@ -48,7 +47,7 @@ class ScaleMaps:
                 with np.errstate(all="ignore"), blas.one_thread:
                     self._found[key] = self._fit(density, start)
             except Exception as error:  # a chain without the map is just as right
-                _log.info("No map follows the scales: %r", error)
+                log.debug("No map follows the scales: %r", error)
                 self._found[key] = None
         return self._found.get(key)
 

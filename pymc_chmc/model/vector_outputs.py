@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from pymc_chmc.expressions.code.listing import Listing
+from pymc_chmc.expressions.nodes import UnsupportedError, join
 from pymc_chmc.model import reference
 from pymc_chmc.model.layout import Layout
-from pymc_chmc.model.tracing.tensors import live
-from pymc_chmc.model.tracing.tracer import Tracer
+from pymc_chmc.model.reading.tensors import live
+from pymc_chmc.model.reading.tracer import Tracer
 from pymc_chmc.model.vector_program import traced_inputs
 from pymc_chmc.native.jit import Floats
-from pymc_chmc.vector.listing import Listing
-from pymc_chmc.vector.nodes import UnsupportedError, join
 
 _TOLERANCE = 1e-12
 

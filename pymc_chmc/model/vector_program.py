@@ -1,6 +1,5 @@
 """A log density and its gradient as vector code, with PyTensor compiling any terms left over."""
 
-import logging
 import threading
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
@@ -9,19 +8,19 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
+from pymc_chmc.expressions.code.listing import Listing
+from pymc_chmc.expressions.derivatives import gradient_and_value
+from pymc_chmc.expressions.nodes import Node, UnsupportedError, constant, gather, in_order, make
+from pymc_chmc.model.compiled.program import Program
 from pymc_chmc.model.layout import Layout
-from pymc_chmc.model.program import Program
+from pymc_chmc.model.reading.tensors import Live, live
+from pymc_chmc.model.reading.tracer import Tracer
 from pymc_chmc.model.shared_data import Snapshot
 from pymc_chmc.model.structure.graph import name_of
-from pymc_chmc.model.tracing.tensors import Live, live
-from pymc_chmc.model.tracing.tracer import Tracer
 from pymc_chmc.native import blas
 from pymc_chmc.native.jit import Floats
-from pymc_chmc.vector.derivatives import gradient_and_value
-from pymc_chmc.vector.listing import Listing
-from pymc_chmc.vector.nodes import Node, UnsupportedError, constant, gather, in_order, make
+from pymc_chmc.support.log import log
 
-_log = logging.getLogger("pymc_chmc")
 _MOST_FORKS = 2  # each doubles the code and its constants, so that only one branch runs
 _MULTIPLY_ADDS_A_NANOSECOND = 5.0  # what the kernel and the maps reach
 
@@ -98,7 +97,7 @@ class VectorProgram:
             self.listing = listing(values, forks, {})
         left = [i for i, value in enumerate(values) if not isinstance(value, Node)]
         for i in left:
-            _log.info("PyTensor compiles a term of the density, because of %r", values[i])
+            log.debug("PyTensor compiles a term of the density, because of %r", values[i])
         self.remainder = (
             compile_terms(pt.add(*(terms[i] * signs[i] for i in left))) if left else None
         )

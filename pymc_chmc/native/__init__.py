@@ -1,1 +1,1 @@
-"""Numba's plumbing, and what else stands between Python and compiled code."""
+"""Numba's plumbing: compiling, the disk cache, calls by address and BLAS threads."""

@@ -10,7 +10,6 @@ import functools
 import hashlib
 import inspect
 import itertools
-import logging
 import pickle
 import threading
 import uuid
@@ -21,8 +20,9 @@ from typing import Any
 import numba
 import numpy as np
 
-from pymc_chmc.native import files
 from pymc_chmc.native.internals import unless_changed
+from pymc_chmc.support import files
+from pymc_chmc.support.log import log
 
 FOLDER = "pymc_chmc"
 _CHECKSUM_BYTES = 32
@@ -48,8 +48,7 @@ def is_cached(load: Callable[[], None]) -> bool:
 
 @functools.cache
 def _announce() -> None:
-    # PyMC's logger is the one that its users see.
-    logging.getLogger("pymc.chmc").info("Compiling. The result is kept on disk for later calls.")
+    log.info("Compiling. The result is kept on disk for later calls.")
 
 
 class _Entries:

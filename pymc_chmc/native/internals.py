@@ -2,13 +2,13 @@
 
 import contextlib
 import functools
-import logging
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numba
 from numba.core import compiler
+
+from pymc_chmc.support.log import warn
 
 _PRIVATE_OPTIONS = ("_nrt", "no_cfunc_wrapper", "no_cpython_wrapper")
 _changes: list[str] = []
@@ -47,12 +47,8 @@ def _pipelines() -> Any:
         pipelines.try_out()
         working = pipelines
     if _changes:
-        message = (
+        warn(
             f"Numba {numba.__version__} differs from those that pymc_chmc knows ({_changes[0]}), "
             "so compiling takes longer. The draws are as right. Upgrade pymc_chmc."
         )
-        try:
-            warnings.warn(message, stacklevel=1)
-        except UserWarning:  # warnings are set to raise
-            logging.getLogger("pymc_chmc").warning(message)
     return working

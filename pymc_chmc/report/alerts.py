@@ -15,7 +15,10 @@ from pymc.stats.convergence import (
     run_convergence_checks,
 )
 
-from pymc_chmc.model import compat
+from pymc_chmc.chain.state import Chain
+from pymc_chmc.host import compat
+from pymc_chmc.model import diagnosis
+from pymc_chmc.model.density import Density
 from pymc_chmc.running.diagnostics import worst_columns
 from pymc_chmc.running.result import dispensable
 
@@ -49,6 +52,14 @@ def divergence_warning(energy_error: float, draw: int, tuning: bool, source: Any
     kind = WarningType.TUNING_DIVERGENCE if tuning else WarningType.DIVERGENCE
     message = f"The trajectory diverged with an energy error of {energy_error:g}."
     return SamplerWarning(kind, message, "debug", draw, divergence_point_source=source)
+
+
+def log_runaways(density: Density, chains: list[Chain]) -> None:
+    """Warn of the variables that show the posterior to be improper."""
+    with dispensable("the check for an improper posterior"):
+        each = [diagnosis.runaways(density, chain.position) for chain in chains if chain.draw]
+        if names := dict.fromkeys(name for names in each for name in names):
+            log_warning(runaway_warning(list(names)))
 
 
 def log_capped_chains(idata: Any, max_steps: int) -> None:

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import signal
 
-from pymc_chmc.native import checks
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.report import scores
+from pymc_chmc.support import checks
 
 _MARGINALS = 3
 _LAGS = 20

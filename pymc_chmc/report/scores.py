@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_chmc.model import compat
+from pymc_chmc.host import compat
 from pymc_chmc.model.layout import element_labels
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.running.diagnostics import diagnostic, varies

@@ -5,8 +5,8 @@ from collections.abc import Collection
 from typing import Any
 
 from pymc_chmc.chain.options import Options
-from pymc_chmc.model import compat
-from pymc_chmc.native import checks
+from pymc_chmc.host import compat
+from pymc_chmc.support import checks
 
 _OWN = (*(field.name for field in dataclasses.fields(Options)), "vars", "rewrite")
 _REPLACED = {"rng": "random_seed", "initial_point": "initvals", "potential": "scaling"}
@@ -80,11 +80,9 @@ def compile_options(backend: Any, compile_kwargs: Any) -> dict[str, Any]:
     return options
 
 
-def idata_options(idata_kwargs: Any) -> dict[str, Any]:
-    """Return a checked copy."""
-    options = checks.mapping("idata_kwargs", idata_kwargs)
-    checks.no_unknown("idata_kwargs", set(options) - set(_IDATA_KWARGS), _IDATA_KWARGS)
-    return options
+def check_idata_kwargs(given: dict[str, Any]) -> None:
+    """Refuse a name that the kernel's result would pass over."""
+    checks.no_unknown("idata_kwargs", set(given) - set(_IDATA_KWARGS), _IDATA_KWARGS)
 
 
 def check_initvals(model: Any, initvals: Any) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_chmc.model import compat
+from pymc_chmc.host import compat
 from pymc_chmc.native.jit import Floats
 
 _BLOCK_NUMBERS = 2**19

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray
 
-from pymc_chmc.model import compat
+from pymc_chmc.host import compat
 
 Shapes = Mapping[str, tuple[int, ...]]
 SAMPLE_DIMS = ("chain", "draw")

@@ -1,52 +1,140 @@
-"""A call of `sample` that the kernel can serve alone, with its arguments checked."""
+"""One call of `sample`, with its arguments checked."""
 
+import os
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pymc as pm
 
 from pymc_chmc.chain.options import Options
-from pymc_chmc.model import compat
-from pymc_chmc.running.record import Record
+from pymc_chmc.host import compat
+from pymc_chmc.model.layout import Point
+from pymc_chmc.running import arguments
+from pymc_chmc.running.storage.record import Record
+from pymc_chmc.support import checks
 
 DEFAULT_TUNE = 1000
+_FLAGS = (
+    *("quiet", "discard_tuned_samples", "compute_convergence_checks"),
+    *("keep_warning_stat", "return_inferencedata"),
+)
 
 
 @dataclass
 class Request:
-    """None stands for what the caller left open, which an earlier run may settle."""
+    """The arguments of `sample`. An earlier run may settle those that are left at None."""
 
-    model: Any
+    model: pm.Model
     draws: int
     tune: int | None
     chains: int | None
-    cores: int
+    cores: int | None
     thin: int | None
+    target_ess: float | None
     random_seed: Any
     initvals: Any
-    var_names: Any
-    keep_warm_up: bool
-    idata_kwargs: dict[str, Any]
-    options: dict[str, Any]
+    init: str
+    step: Any
+    step_options: dict[str, Any]  # once checked, the arguments of `ChaoticHMC`
+    nuts_sampler_kwargs: dict[str, Any] | None
+    backend: str | None
     compile_kwargs: dict[str, Any]
-    rewrite: bool
     executor: Executor | None
-    target_ess: float | None
     resume: Any
+    store: str | os.PathLike[str] | None
     warm_start: Any
+    var_names: Sequence[str] | None
+    discard_tuned_samples: bool
+    idata_kwargs: dict[str, Any]
+    progressbar: bool | str
+    progressbar_theme: Any
+    quiet: bool
+    compute_convergence_checks: bool
+    # Only PyMC's loop can serve these.
+    trace: Any
+    callback: Callable[..., None] | None
+    keep_warning_stat: bool
+    return_inferencedata: bool
+    # These have no bearing on the kernel.
+    nuts_sampler: str | None
+    jitter_max_retries: int
+    n_init: int
+    mp_ctx: Any
+    blas_cores: int | str | None
+    for_other_steps: dict[str, Any] = field(init=False)  # such as `metropolis={...}`
+
+    def __post_init__(self) -> None:
+        self._check_lengths()
+        self._check_kinds()
+        arguments.check_idle(
+            self.nuts_sampler, self.blas_cores, self.jitter_max_retries, self.n_init
+        )
+        given = self.step_options | {"nuts_sampler_kwargs": self.nuts_sampler_kwargs}
+        self.initvals = given.pop("start", None) if self.initvals is None else self.initvals
+        arguments.check_initvals(self.model, self.initvals)
+        self.compile_kwargs = arguments.compile_options(self.backend, self.compile_kwargs)
+        self.idata_kwargs = checks.mapping("idata_kwargs", self.idata_kwargs)
+        self.for_other_steps = arguments.other_steps_options(given)
+        known = vars(self).keys() - {"step_options", "for_other_steps"}
+        self.step_options = arguments.step_options(given, self.init, sorted(known))
+
+    def _check_lengths(self) -> None:
+        self.draws = checks.integer("draws", self.draws, 0 if self.target_ess is None else 1)
+        for name, least in (("tune", 0), ("chains", 1), ("cores", 1), ("thin", 1)):
+            if (value := getattr(self, name)) is not None:
+                setattr(self, name, checks.integer(name, value, least))
+        if self.draws == 0 and self.tune == 0:
+            raise ValueError("draws and tune are both 0. Ask for at least one draw.")
+        if self.target_ess is not None:
+            self.target_ess = checks.real("target_ess", self.target_ess, 0)
+
+    def _check_kinds(self) -> None:
+        for name in (*_FLAGS, *["progressbar"] * (not isinstance(self.progressbar, str))):
+            checks.flag(name, getattr(self, name))
+        checks.generator("random_seed", self.random_seed)
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(
+                f"callback must be a function of trace and draw, got {self.callback!r}."
+            )
+        if not isinstance(self.executor, Executor | None):
+            raise TypeError(
+                "executor must be a concurrent.futures.Executor, got "
+                f"{type(self.executor).__name__}. For Dask, pass client.get_executor()."
+            )
+        if self.resume is not None and self.warm_start is not None:
+            raise ValueError(
+                "Give resume for more draws of the same posterior, or warm_start; not both."
+            )
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The fields of `Options` that were given."""
+        return {n: v for n, v in self.step_options.items() if n not in ("vars", "rewrite")}
+
+    @property
+    def rewrite(self) -> bool:
+        """Whether the model is to run as vector code."""
+        return checks.flag("rewrite", self.step_options.get("rewrite", True))
+
+    @property
+    def threads(self) -> int:
+        """How many chains run at once."""
+        return self.cores or compat.default_cores()
 
     def inherit(self, argument: str, record: Record) -> None:
         """Take from an earlier run what it fixes, and refuse arguments that contradict it."""
         wanted = Options(**record.options | self.options)
         wrong = {name: record.options[name] for name in record.other_options(wanted)}
-        self.options = record.options
+        self.step_options = self.step_options | record.options
         if argument == "resume":
             fixed = {"chains": len(record.chains), "thin": record.settings["thin"]}
             wrong |= {n: v for n, v in fixed.items() if getattr(self, n) not in (None, v)}
             self.chains, self.thin, self.tune = *fixed.values(), record.settings["tune"]
             self.var_names = self.var_names or record.settings["var_names"]
-            self.keep_warm_up = False
+            self.discard_tuned_samples = True
             if record.settings["include_transformed"]:
                 self.idata_kwargs = {"include_transformed": True} | self.idata_kwargs
             for name in {"log_likelihood", "log_prior"} & set(compat.group_names(self.resume)):
@@ -58,7 +146,7 @@ class Request:
                 f"out, or sample without {argument}."
             )
 
-    def starts(self, rngs: list[np.random.Generator]) -> list[dict[str, Any]]:
+    def starts(self, rngs: list[np.random.Generator]) -> list[Point]:
         """Return each chain's start, using the generators exactly as `pm.sample` does."""
         functions = compat.start_functions(self.model, self.initvals, len(rngs))
         return [start(rng.integers(2**30)) for start, rng in zip(functions, rngs, strict=True)]

@@ -1,16 +1,15 @@
 """Turn the chains' arrays into what `pm.sample` returns."""
 
 import contextlib
-import logging
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
-from pymc_chmc.model import compat
+from pymc_chmc.host import compat
 from pymc_chmc.running.draws import Draws
+from pymc_chmc.support.log import warn
 
 
 def common_length(draws: Draws) -> tuple[list[int], int]:
@@ -54,8 +53,4 @@ def dispensable(what: str, but: Any = ()) -> Iterator[None]:
     except (Exception, KeyboardInterrupt) as error:
         if isinstance(error, but):
             raise
-        message = f"The draws are returned without {what}: {error!r}"
-        try:
-            warnings.warn(message, stacklevel=1)
-        except UserWarning:  # warnings are set to raise
-            logging.getLogger("pymc_chmc").warning(message)
+        warn(f"The draws are returned without {what}: {error!r}")

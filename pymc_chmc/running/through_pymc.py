@@ -9,17 +9,43 @@ import numpy as np
 import pymc as pm
 from pymc.sampling.mcmc import assign_step_methods
 
-from pymc_chmc.model import compat
+from pymc_chmc.host import compat
+from pymc_chmc.model.density import continuous_variables
 from pymc_chmc.model.layout import Point
 from pymc_chmc.model.outputs import recorded_variables, shapes_at
 from pymc_chmc.running import labels
+from pymc_chmc.running.request import Request
+from pymc_chmc.support.log import log
 
 _MISFIT = "The result of pm.sample cannot hold"
+_KERNEL_ONLY = ("executor", "target_ess", "resume", "store", "warm_start")
+_HANDED_OVER = (
+    *("tune", "chains", "cores", "initvals", "compile_kwargs", "random_seed", "progressbar"),
+    *("progressbar_theme", "quiet", "var_names", "trace", "callback", "discard_tuned_samples"),
+    *("compute_convergence_checks", "keep_warning_stat", "mp_ctx", "return_inferencedata"),
+    *("idata_kwargs", "blas_cores"),
+)
 
 
-def needs_other_steps(model: Any) -> list[str]:
-    """Name the variables that PyMC would not give to NUTS, even with a gradient."""
-    return [rv.name for rv in model.free_RVs if not compat.suits_nuts(rv)]
+def why_needed(request: Request) -> str | None:
+    """Say why the kernel cannot serve a call alone, if it cannot."""
+    model = request.model
+    if not model.free_RVs:
+        continuous_variables(model)  # which raises
+    if names := [rv.name for rv in model.free_RVs if not compat.suits_nuts(rv)]:
+        return f"PyMC has other steps for {', '.join(names)}"
+    for name in ("step", "callback", "trace"):
+        if getattr(request, name) is not None:
+            return f"{name} was given"
+    if request.keep_warning_stat:
+        return "keep_warning_stat is on"
+    if not request.return_inferencedata:
+        return "return_inferencedata is off"
+    if len(continuous_variables(model, request.step_options.get("vars"))) < len(model.value_vars):
+        return "vars leaves variables to other steps"
+    for name in request.for_other_steps:
+        raise TypeError(f"{name} has options for a step that this model does not need. Remove it.")
+    return None
 
 
 def warn_of_misfits(model: Any, point: Point) -> None:
@@ -29,34 +55,37 @@ def warn_of_misfits(model: Any, point: Point) -> None:
         warnings.warn(f"{_MISFIT} {'; '.join(misfits)}. Change that first.", stacklevel=1)
 
 
-def _idata_kwargs(model: Any, arguments: dict[str, Any]) -> dict[str, Any]:
+def _idata_kwargs(request: Request) -> dict[str, Any]:
     """Add dims and coords with which PyMC's result will hold every draw."""
-    given = dict(arguments["idata_kwargs"] or {})
-    wanted = {name: given[name] for name in ("coords", "dims", "log_likelihood") if name in given}
-    recorded = recorded_variables(model, arguments["var_names"], False)
+    model, given = request.model, request.idata_kwargs
+    wanted: dict[str, Any] = {
+        name: given[name] for name in ("coords", "dims", "log_likelihood") if name in given
+    }
+    recorded = recorded_variables(model, request.var_names, False)
     start = compat.start_functions(model, None, 1)[0](0)
     shapes = shapes_at(model, recorded, start)
     return given | labels.Labels(compat.converter(model, wanted), shapes).idata_kwargs()
 
 
-def sample(
-    model: Any,
-    step: Any,
-    make_step: Callable[..., Any],
-    options: dict[str, Any],
-    thin: int,
-    arguments: dict[str, Any],
-) -> Any:
+def sample(request: Request, reason: str, make_step: Callable[..., Any]) -> Any:
     """Call `pm.sample` with `make_step`'s step wherever it would have chosen NUTS."""
+    for name in (name for name in _KERNEL_ONLY if getattr(request, name) is not None):
+        raise ValueError(
+            f"{name} needs a run that the kernel makes alone, but {reason}. Leave {name} out, "
+            "or that. Discrete variables can often be summed out, as pm.Mixture does."
+        )
+    log.info("Sampling in pm.sample's loop, which is slower, since %s.", reason)
+    model, step, options = request.model, request.step, dict(request.step_options)
     steps = [] if step is None else list(step) if isinstance(step, list | tuple) else [step]
-    if arguments["return_inferencedata"]:
-        arguments["idata_kwargs"] = _idata_kwargs(model, arguments)
+    arguments = {name: getattr(request, name) for name in _HANDED_OVER} | request.for_other_steps
+    if request.return_inferencedata:
+        arguments["idata_kwargs"] = _idata_kwargs(request)
     variables = options.pop("vars", None)
     if variables is None:
         selected = assign_step_methods(model, steps or None, methods=compat.step_methods())[1]
         variables = selected.get(pm.NUTS, [])
     if not isinstance(variables, list) or variables:
-        compile_kwargs = arguments["compile_kwargs"]
+        compile_kwargs = request.compile_kwargs
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", _MISFIT)  # settled above
             steps += [make_step(variables, model=model, compile_kwargs=compile_kwargs, **options)]
@@ -64,7 +93,7 @@ def sample(
         raise ValueError(f"step leaves no variable for {unused[0]} to act on. Pass it to the step.")
     if arguments["tune"] is None and inspect.signature(pm.sample).parameters["tune"].default:
         del arguments["tune"]
-    arguments["draws"] *= thin
+    arguments["draws"] = request.draws * (thin := request.thin or 1)
     sampled = pm.sample(step=steps or None, model=model, nuts_sampler="pymc", **arguments)
     return sampled if thin == 1 else _thinned(sampled, thin)
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from pymc_chmc.warmup.bend_fit import BendTuner
 from pymc_chmc.warmup.linear_fit import fit_linear
-from pymc_chmc.warmup.scale_following import ScaleTuner
+from pymc_chmc.warmup.scale_map.tuner import ScaleTuner
 from pymc_chmc.warmup.tuning import Brief, Evidence, Fit, FitInner, MapTuner
 
 # From the whitened side toward the model. The linear maps come before them all.

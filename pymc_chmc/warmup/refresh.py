@@ -6,16 +6,16 @@ import numpy as np
 
 from pymc_chmc.core.plan import Plan
 from pymc_chmc.maps.bends import Bends
-from pymc_chmc.maps.conditional.linearised import LinearisedGaussian
 from pymc_chmc.maps.diagonal import Diagonal
 from pymc_chmc.maps.interface import Composition, Map
 from pymc_chmc.maps.low_rank import LowRank
+from pymc_chmc.maps.scale_map.linearised import LinearisedGaussian
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.warmup import step_size
 from pymc_chmc.warmup.history import History, wander
 from pymc_chmc.warmup.hot_start import Checkpoint
-from pymc_chmc.warmup.linearising import first_order
 from pymc_chmc.warmup.path_length import unit_length, widest_spread
+from pymc_chmc.warmup.scale_map.linearising import first_order
 from pymc_chmc.warmup.tuning import Brief, Evidence, Fit
 from pymc_chmc.warmup.windows import Windows
 

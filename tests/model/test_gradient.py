@@ -16,7 +16,7 @@ from scipy import stats
 
 import pymc_chmc
 from pymc_chmc import ChaoticHMC
-from pymc_chmc.model.program import Program
+from pymc_chmc.model.compiled.program import Program
 from pymc_chmc.model.vector_program import VectorProgram
 from pymc_chmc.native.evaluator import Evaluator
 

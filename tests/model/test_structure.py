@@ -13,7 +13,7 @@ from scipy import sparse
 from pymc_chmc.maps.interface import Binding
 from pymc_chmc.model.density import Density
 from pymc_chmc.native.evaluator import Evaluator
-from pymc_chmc.warmup.laplace.fit import through
+from pymc_chmc.warmup.scale_map.fit import through
 
 INTERPRETED = {"mode": "FAST_COMPILE"}  # quick to build, and so dear that every map pays
 RNG = np.random.default_rng(0)

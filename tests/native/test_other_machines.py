@@ -14,9 +14,10 @@ import pymc as pm
 import pytest
 from helpers import toeplitz
 
+from pymc_chmc.expressions.code import listing
 from pymc_chmc.model.density import Density
-from pymc_chmc.native import blas, files
-from pymc_chmc.vector import listing
+from pymc_chmc.native import blas
+from pymc_chmc.support import files
 
 
 class Library:

@@ -19,7 +19,7 @@ from helpers import (
 from scipy import stats
 
 import pymc_chmc
-from pymc_chmc.model import compat
+from pymc_chmc.host import compat
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 

@@ -11,8 +11,9 @@ import xarray as xr
 from helpers import MAX_Z, QUIET, assert_normal, assert_same_draws, awkward, normal, schools
 
 import pymc_chmc
-from pymc_chmc.model import compat
-from pymc_chmc.running import record, stopping
+from pymc_chmc.host import compat
+from pymc_chmc.running import stopping
+from pymc_chmc.running.storage import record
 
 
 def sample(model, draws=100, **options):

@@ -8,8 +8,8 @@ from helpers import assert_same_draws
 from test_store import sample
 from test_store_refusals import contents
 
-from pymc_chmc.model import compat
-from pymc_chmc.running import identity
+from pymc_chmc.host import compat
+from pymc_chmc.running.storage import identity
 
 SITES = ["c", "a", "b"]
 

@@ -17,8 +17,8 @@ from helpers import QUIET, assert_normal
 
 import pymc_chmc
 from pymc_chmc.chain import saving
-from pymc_chmc.native.codec import Codec, DamagedError
-from pymc_chmc.running import record
+from pymc_chmc.chain.codec import Codec, DamagedError
+from pymc_chmc.running.storage import record
 
 STORED = Path(__file__).parent / "format_1"
 SETTINGS = {"tune": 400, "chains": 2, "random_seed": 1, **QUIET}

@@ -19,8 +19,9 @@ import xarray as xr
 from helpers import QUIET, assert_same_draws, awkward, normal, schools
 
 import pymc_chmc
-from pymc_chmc.model import compat
-from pymc_chmc.running import folder, pool, store, zarr_arrays
+from pymc_chmc.host import compat
+from pymc_chmc.running import pool
+from pymc_chmc.running.storage import folder, store, zarr_arrays
 
 
 def sample(model, draws=100, **options):

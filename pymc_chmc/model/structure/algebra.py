@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from pymc_chmc.maps.conditional.elimination import ranks
+from pymc_chmc.expressions.scale_map import formulas
+from pymc_chmc.expressions.scale_map.affine import Affine
+from pymc_chmc.expressions.scale_map.formulas import Call, Formula, Leaf, call
+from pymc_chmc.expressions.scale_map.scalars import NoStructureError, Recorder, Scalars
+from pymc_chmc.maps.scale_map.elimination import ranks
 from pymc_chmc.model.structure import links
 from pymc_chmc.model.structure.links import Links, Shape, numbered
-from pymc_chmc.warmup.laplace import formulas
-from pymc_chmc.warmup.laplace.affine import Affine
-from pymc_chmc.warmup.laplace.formulas import Call, Formula, Leaf, call
-from pymc_chmc.warmup.laplace.scalars import NoStructureError, Recorder, Scalars
 
 Value = Scalars | Affine | Call
 _MOST_ADDENDS = 8  # nonlinear ones, inside another nonlinear function

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from pymc_chmc.expressions.scale_map.scalars import NoStructureError, Recorder, Scalars
+from pymc_chmc.maps.scale_map import tape
 from pymc_chmc.model.structure.graph import name_of
-from pymc_chmc.native import tape
-from pymc_chmc.warmup.laplace.scalars import NoStructureError, Recorder, Scalars
 
 _INSTRUCTIONS = {
     "Exp": tape.EXP,

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from pymc_chmc.expressions.scale_map.affine import MOST_TERMS
+from pymc_chmc.expressions.scale_map.scalars import NoStructureError, Scalars
 from pymc_chmc.model import reference
 from pymc_chmc.model.structure.graph import MOVES, Graph, name_of
-from pymc_chmc.warmup.laplace.affine import MOST_TERMS
-from pymc_chmc.warmup.laplace.scalars import NoStructureError, Scalars
 
 Shape = tuple[int, ...]
 

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pymc_chmc.model.compat import PACKED_CHOLESKY_SUFFIX
+from pymc_chmc.expressions.scale_map.affine import CONSTANT, Affine
+from pymc_chmc.expressions.scale_map.formulas import Call, call
+from pymc_chmc.expressions.scale_map.scalars import NoStructureError, Recorder, Scalars
+from pymc_chmc.expressions.scale_map.structure import Structure
+from pymc_chmc.host.compat import PACKED_CHOLESKY_SUFFIX
 from pymc_chmc.model.structure import elementwise, links
 from pymc_chmc.model.structure.algebra import Algebra, Value, shaped, transposed
 from pymc_chmc.model.structure.graph import MOVES, Graph, is_elementwise, name_of
 from pymc_chmc.model.structure.links import Links, numbered
 from pymc_chmc.model.structure.scales import Roles
-from pymc_chmc.warmup.laplace.affine import CONSTANT, Affine
-from pymc_chmc.warmup.laplace.formulas import Call, call
-from pymc_chmc.warmup.laplace.scalars import NoStructureError, Recorder, Scalars
-from pymc_chmc.warmup.laplace.structure import Structure
 
 # A sum of so many variables becomes one itself. Each costs two more solves, so few may.
 _LONG_SUM, _MOST_SUMS = 16, 6

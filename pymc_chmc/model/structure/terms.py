@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from pymc_chmc.expressions.scale_map import formulas
+from pymc_chmc.expressions.scale_map.affine import Affine
+from pymc_chmc.expressions.scale_map.curves import Curve, predictor_key
+from pymc_chmc.expressions.scale_map.formulas import Formula, Leaf, call
+from pymc_chmc.expressions.scale_map.scalars import Scalars
+from pymc_chmc.expressions.scale_map.structure import Structure
 from pymc_chmc.model.structure import links
 from pymc_chmc.model.structure.algebra import affine
 from pymc_chmc.model.structure.graph import LINEAR, Graph, is_elementwise, name_of
 from pymc_chmc.model.structure.reader import Reader
 from pymc_chmc.model.structure.scales import Roles
-from pymc_chmc.warmup.laplace import formulas
-from pymc_chmc.warmup.laplace.affine import Affine
-from pymc_chmc.warmup.laplace.curves import Curve, predictor_key
-from pymc_chmc.warmup.laplace.formulas import Formula, Leaf, call
-from pymc_chmc.warmup.laplace.scalars import Scalars
-from pymc_chmc.warmup.laplace.structure import Structure
 
 # Ops that only change an array's shape. Alone, they are no reason to part its terms.
 _RESHAPES = {"DimShuffle", "Reshape", "Alloc"}

@@ -1,0 +1,1 @@
+"""From an expression to the machine's instructions."""

@@ -1,0 +1,100 @@
+"""An expression, ready for the interpreter. It needs no compiling, and it pickles."""
+
+import ctypes
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numba.extending import get_cython_function_address
+
+from pymc_chmc.expressions.code import schedule
+from pymc_chmc.expressions.code.assembler import Assembler, Word
+from pymc_chmc.expressions.code.memory import CONSTANTS, SUMS, VALUES, Address, aligned, whole_lines
+from pymc_chmc.expressions.code.prices import nanoseconds
+from pymc_chmc.expressions.nodes import Node
+from pymc_chmc.machine.frame import BYTES
+from pymc_chmc.machine.interpreter import ADDEND, ADDEND_TABLE, IF_FALSE, interpreter
+from pymc_chmc.native.jit import Floats
+
+_C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 3)
+_LIBRARIES = {"dgemm": "blas", "dtrsm": "blas", "dpotrf": "lapack", "dpotri": "lapack"}
+
+
+class Listing:
+    """Maps the first `size` entries of `source` to `output`.
+
+    With `branches`, the output is a truth value, and says which of the two gives the result.
+    """
+
+    def __init__(
+        self, source: Node, size: int, output: Node, branches: Sequence["Listing"] = ()
+    ) -> None:
+        self.size, self._branches = size, branches
+        self.output_size: int = branches[0].output_size if branches else output.size
+        loops = schedule.loops(output)
+        self.nanoseconds: float = nanoseconds(loops) + max(
+            (x.nanoseconds for x in branches), default=0
+        )
+        assembler = Assembler(loops, output)
+        ends: list[Word] = [assembler.home(source), size, assembler.home(output), output.size]
+        self._sizes = assembler.memory.sizes
+        words = [0, 0, *ends, Address(SUMS), self._sizes[SUMS] // BYTES, 0, 0, *assembler.words]
+        self._words = np.array([w.offset if isinstance(w, Address) else w for w in words], np.int64)
+        places = defaultdict(list)
+        for place, word in enumerate(words):
+            if isinstance(word, Address):
+                places[word.region].append(place)
+        self._places = {region: np.array(found) for region, found in places.items()}
+        self._constants = assembler.memory.constants()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _constants=aligned(state["_sizes"][CONSTANTS]))
+        self._constants[:] = state["_constants"]
+
+    @property
+    def address(self) -> int:
+        """The interpreter's address."""
+        return int(interpreter().address)
+
+    @property
+    def table(self) -> Any:
+        """A new table, with an arena of its own behind it. The listing must outlive it."""
+        return self.table_adding(0, 0)
+
+    def table_adding(self, function: int, its_table: int) -> Any:
+        """Return a new table, under which another C function's output is added to this one's."""
+        table = aligned(self._bytes()).view(np.int64)
+        self._write(table)
+        table[ADDEND], table[ADDEND_TABLE] = function, its_table
+        return table
+
+    def _bytes(self) -> int:
+        own = whole_lines(self._words.nbytes) + self._sizes[SUMS] + self._sizes[VALUES]
+        return own + sum(branch._bytes() for branch in self._branches)
+
+    def _write(self, table: Any) -> None:
+        """The words come first, then the sums, the other values and the branches."""
+        table[: self._words.size] = self._words
+        sums = table.ctypes.data + whole_lines(self._words.nbytes)
+        starts = {CONSTANTS: self._constants.ctypes.data, SUMS: sums}
+        starts[VALUES] = sums + self._sizes[SUMS]
+        for region, places in self._places.items():
+            table[places] += starts[region] if region in starts else _fortran(region)
+        end = self._bytes()
+        for word, branch in enumerate(self._branches, IF_FALSE):
+            end -= branch._bytes()
+            table[word] = end // BYTES
+            branch._write(table[end // BYTES :])
+
+    def run(self, table: Any, source: Floats) -> Floats:
+        """Evaluate from Python."""
+        source, target = np.ascontiguousarray(source, np.float64), np.empty(self.output_size)
+        if source.shape != (self.size,):
+            raise ValueError(f"Expected {self.size} numbers, got an array of shape {source.shape}.")
+        _C_FUNCTION(self.address)(source.ctypes.data, target.ctypes.data, table.ctypes.data)
+        return target
+
+
+def _fortran(routine: str) -> int:
+    return int(get_cython_function_address(f"scipy.linalg.cython_{_LIBRARIES[routine]}", routine))

@@ -1,0 +1,189 @@
+"""Reverse-mode differentiation, whose result is again an expression."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymc_chmc.expressions import dense
+from pymc_chmc.expressions.bounds import COMPARISONS
+from pymc_chmc.expressions.formulas import is_impossible, power, select, sigmoid
+from pymc_chmc.expressions.nodes import (
+    Node,
+    Part,
+    Route,
+    UnsupportedError,
+    apply,
+    collect,
+    constant,
+    gather,
+    in_order,
+    row_sum,
+    scattered,
+)
+
+_FLAT = (*COMPARISONS, "sign", "floor")
+
+
+def _minus(g: Node) -> Node:
+    """Put the sign on a factor that has no rows to work through, if there is one."""
+    for side, factor in enumerate(g.args if g.op in ("mul", "scale") else ()):
+        if factor.op == "constant" or factor.size < g.size:
+            return apply(g.op, *(-x if i == side else x for i, x in enumerate(g.args)))
+    return -g
+
+
+def _times(g: Node, slope: Any) -> Node:
+    """Return the product, which is 0 where `g` is. A sign waits outside, for a sum to absorb."""
+    if g.op == "neg" and g.size > 1:
+        return _minus(_times(g.args[0], slope))
+    return apply("scale", g, slope)
+
+
+def _over(g: Node, divisor: Any) -> Node:
+    return apply("shrink", g, divisor)
+
+
+def _of_select(g: Node, _: Node, truth: Node, a: Node, b: Node) -> list[Node | None]:
+    # Where a guard trips, the density is not finite or does not depend on it, so the gradient need
+    # not wait to hear. That lets one pass over the rows give both.
+    if is_impossible(a) or is_impossible(b):
+        return [None, g, g]
+    return [None, select(truth, g, 0), select(truth, 0, g)]
+
+
+def _of_extreme(g: Node, y: Node, a: Node, _: Node) -> list[Node | None]:
+    first = apply("equal", y, a)
+    return [select(first, g, 0), select(first, 0, g)]
+
+
+def _holds_data(node: Node) -> bool:
+    if node.op == "constant":
+        return node.size > 1 or node.number in (0, math.inf)
+    return node.op in ("product", "collect", "join") and node.size > 1
+
+
+def _unless_pinned(g: Node, x: Node, at_edge: Node) -> Node:
+    """Return 0 in the rows where `x` is at the edge of a domain, and the slope is infinite.
+
+    Data hold a row there, as a zero does in `(a·data)**b`, so the position does not move it.
+    With no data in `x` it is a true cusp, whose gradient stays undefined.
+    """
+    return select(at_edge, 0, g) if any(map(_holds_data, in_order(x))) else g
+
+
+def _of_root(g: Node, y: Node, x: Node) -> list[Node | None]:
+    return [_over(_unless_pinned(0.5 * g, x, apply("equal", x, 0)), y)]
+
+
+def _over_root(g: Node, x: Node, square: Node) -> Node:
+    return _over(_unless_pinned(g, x, apply("equal", square, 0)), apply("sqrt", square))
+
+
+def _of_power(g: Node, y: Node, x: Node, exponent: Node) -> list[Node | None]:
+    is_zero = apply("equal", x, 0)
+    by_base = _unless_pinned(g, x, is_zero * apply("less", exponent, 1))
+    by_exponent = apply("scale", y, select(is_zero, 0, apply("log", x)))
+    return [_times(by_base, exponent * power(x, exponent - 1)), _times(g, by_exponent)]
+
+
+def _of_softplus(g: Node, _: Node, x: Node, excess: Node) -> list[Node | None]:
+    slope = apply("sigmoid", x, excess.args[0]) if excess.op == "log1p" else sigmoid(x)
+    return [_times(g, slope), None]
+
+
+def _error_density(x: Node) -> Node:
+    return 2 / math.sqrt(math.pi) * apply("exp", -apply("square", x))
+
+
+# Each takes the adjoint, the result and the inputs, and gives each input's adjoint.
+_RULES: dict[str, Callable[..., list[Node | None]]] = {
+    "copy": lambda g, y, x: [g],
+    "neg": lambda g, y, x: [_minus(g)],
+    "abs": lambda g, y, x: [_times(g, apply("sign", x))],
+    "square": lambda g, y, x: [_times(2 * g, x)],
+    "sqrt": _of_root,
+    "add": lambda g, y, a, b: [g, g],
+    "sub": lambda g, y, a, b: [g, _minus(g)],
+    **dict.fromkeys(["mul", "scale"], lambda g, y, a, b: [_times(g, b), _times(g, a)]),
+    **dict.fromkeys(["div", "share"], lambda g, y, a, b: [_over(g, b), -_times(_over(g, b), y)]),
+    "maximum": _of_extreme,
+    "minimum": _of_extreme,
+    "select": _of_select,
+    "exp": lambda g, y, x: [_times(g, y)],
+    "expm1": lambda g, y, x: [_times(g, apply("exp", x))],
+    "tanh": lambda g, y, x: [_times(g, 1 - y * y)],
+    "log": lambda g, y, x: [_over(g, x)],
+    "log1p": lambda g, y, x: [_over(g, 1 + x)],
+    "pow": _of_power,
+    "lgamma": lambda g, y, x: [_times(g, apply("digamma", x))],
+    "softplus": _of_softplus,
+    "sigmoid": lambda g, y, x, decay: [_times(g, apply("bell", decay)), None],
+    "erf": lambda g, y, x: [_times(g, _error_density(x))],
+    "erfc": lambda g, y, x: [-_times(g, _error_density(x))],
+    "erfcx": lambda g, y, x: [_times(g, apply("scale", y, 2 * x) - 2 / math.sqrt(math.pi))],
+    "sin": lambda g, y, x: [_times(g, apply("cos", x))],
+    "cos": lambda g, y, x: [-_times(g, apply("sin", x))],
+    "tan": lambda g, y, x: [_times(g, 1 + y * y)],
+    "asin": lambda g, y, x: [_over_root(g, x, 1 - x * x)],
+    "acos": lambda g, y, x: [-_over_root(g, x, 1 - x * x)],
+    "atan": lambda g, y, x: [_over(g, 1 + x * x)],
+    "sinh": lambda g, y, x: [_times(g, apply("cosh", x))],
+    "cosh": lambda g, y, x: [_times(g, apply("sinh", x))],
+    "asinh": lambda g, y, x: [_over(g, apply("sqrt", x * x + 1))],
+    "acosh": lambda g, y, x: [_over_root(g, x, x * x - 1)],
+    "atanh": lambda g, y, x: [_over(g, 1 - x * x)],
+}
+
+
+class _Adjoints:
+    """What has flowed back to each node so far: row by row, and by routes."""
+
+    def __init__(self) -> None:
+        self.rows: dict[Node, Node] = {}
+        self.parts: dict[Node, list[Part]] = defaultdict(list)
+
+    def give(self, node: Node, g: Node, rows: int) -> None:
+        """Add the adjoint of `rows` rows, over which a scalar was spread."""
+        g = row_sum(g, rows) if node.size == 1 else g
+        self.rows[node] = self.rows[node] + g if node in self.rows else g
+
+    def take(self, node: Node) -> Node:
+        """Return a node's whole adjoint."""
+        return self.rows.pop(node, constant(0)) + collect(node.size, self.parts.pop(node, []))
+
+    def pass_back(self, node: Node, g: Node) -> None:
+        """Give each of the node's inputs its share."""
+        if node.op == "gather":
+            self.parts[node.args[0]].append(scattered(g, node.data))
+        elif node.op == "product":
+            route = Route("transposed_product", node.size, dense.finite_part(node.data))
+            self.parts[node.args[0]].append((g, route))
+        elif node.op in ("collect", "join"):
+            for source, route in zip(node.args, node.data, strict=True):
+                self.give(source, g if route.op == "sum" else gather(g, route.data), route.rows)
+        elif node.op == "given":
+            for source, slope in node.data:
+                self.give(source, _times(g, slope), source.size)
+        elif node.op in dense.WHOLE:
+            for source, share in zip(node.args, dense.adjoints(node, g), strict=True):
+                self.give(source, share, source.size)
+        elif node.op in _RULES:
+            for source, part in zip(node.args, _RULES[node.op](g, node, *node.args), strict=True):
+                if part is not None and source.op != "constant":
+                    self.give(source, part, node.size)
+        elif node.op not in _FLAT:
+            raise UnsupportedError(f"{node.op} has no gradient")
+
+
+def gradient_and_value(value: Node, position: Node) -> Node:
+    """Return the gradient followed by the value. The last entry of `position` is a spare."""
+    adjoints = _Adjoints()
+    adjoints.give(value, constant(1), 1)
+    for node in in_order(value)[::-1]:
+        if node.args and (g := adjoints.take(node)).number != 0:
+            adjoints.pass_back(node, g)
+    last = np.array([position.size - 1])
+    return collect(position.size, [*adjoints.parts[position], scattered(value, last)])

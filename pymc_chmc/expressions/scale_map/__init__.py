@@ -1,0 +1,1 @@
+"""The structure of a density that the scale map follows."""

@@ -1,1 +1,0 @@
-"""The map that follows the scales, and the sparse algebra under it."""

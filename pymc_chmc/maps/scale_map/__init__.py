@@ -1,0 +1,1 @@
+"""The scale map, which whitens the latent variables given their scales."""

@@ -1,0 +1,1 @@
+"""The one reader, from PyTensor's graphs to expressions."""

@@ -1,0 +1,103 @@
+"""Sums, maxima, softmax and their like, along any axes."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_chmc.expressions import dense
+from pymc_chmc.expressions.formulas import select
+from pymc_chmc.expressions.nodes import (
+    FEW_ROWS,
+    Node,
+    UnsupportedError,
+    apply,
+    collect,
+    constant,
+    gather,
+    scattered,
+)
+from pymc_chmc.expressions.repeats import once_a_value
+from pymc_chmc.expressions.sums import holds_everywhere, total
+from pymc_chmc.model.reading.elementwise import SHORT_AXIS, broadcasted, combine
+from pymc_chmc.model.reading.tensors import Live
+from pymc_chmc.model.structure.graph import name_of
+
+REDUCTIONS = {"Sum": "Add", "Prod": "Mul", "All": "AND", "Any": "OR", "Max": "Maximum"}
+REDUCTIONS["Min"] = "Minimum"
+SOFTMAXES = ("Softmax", "LogSoftmax", "LogSumExp")
+
+
+def _axes(axis: Any, ndim: int) -> list[int]:
+    return list(range(ndim)) if axis is None else sorted(np.atleast_1d(axis).astype(int) % ndim)
+
+
+def _lines(x: Live, axes: list[int]) -> tuple[Any, tuple[int, ...]]:
+    """Return the numbers of the elements that each result combines, and the results' shape."""
+    shape = tuple(length for axis, length in enumerate(x.shape) if axis not in axes)
+    numbers = np.moveaxis(x.numbers(), axes, range(len(shape), len(x.shape)))
+    return numbers.reshape(int(np.prod(shape)), -1), shape
+
+
+def _everywhere(truth: Node, rows: int) -> Node:
+    """Each side of a conjunction may have a shortcut of its own."""
+    if truth.op == "mul" and truth.size > FEW_ROWS:
+        return _everywhere(truth.args[0], rows) * _everywhere(truth.args[1], rows)
+    return holds_everywhere(truth, rows)
+
+
+def _along(name: str, node: Node, lines: Any) -> Node:
+    count, length = lines.shape
+    if count == 1 and name in ("Add", "AND"):
+        return (total if name == "Add" else _everywhere)(node, length)
+    if name == "Add" and length > 1 and (length > SHORT_AXIS or count <= FEW_ROWS):
+        owners = np.empty(lines.size, int)
+        owners[lines] = np.arange(count)[:, None]
+        return collect(count, [scattered(node, owners)])
+    if length <= SHORT_AXIS:
+        return combine(name, [gather(node, column) for column in lines.T])
+    half = length // 2
+    pairs = combine(name, [gather(node, lines[:, :half]), gather(node, lines[:, half : 2 * half])])
+    halved = _along(name, pairs, np.arange(count * half).reshape(count, half))
+    return combine(name, [halved, *(gather(node, column) for column in lines.T[2 * half :])])
+
+
+def reduce(name: str, node: Any, x: Live) -> Live:
+    """Trace one of the `REDUCTIONS`."""
+    if name in ("All", "Any") and node.inputs[0].dtype != "bool":
+        raise UnsupportedError(f"{name} of numbers")
+    axes, (given,) = _axes(node.op.axis, len(x.shape)) if x.shape else [], node.inputs
+    lines, shape = _lines(x, axes)
+    of_shares = (name, name_of(given)) == ("Sum", "Softmax") and x.node.bounds is not None
+    if of_shares and _axes(given.owner.op.axis, len(x.shape)) == axes:
+        return Live(constant(1), shape)
+    return Live(_along(REDUCTIONS[name], x.node, lines), shape)
+
+
+def softmax(name: str, node: Any, x: Live) -> Live:
+    """Trace one of the `SOFTMAXES`. The shift that prevents overflow has no gradient."""
+    axes = _axes(node.op.axis, len(x.shape))
+    lines, shape = _lines(x, axes)
+    kept = tuple(1 if axis in axes else length for axis, length in enumerate(x.shape))
+
+    def shift(peak: Node) -> Node:
+        return dense.with_slopes(select(apply("less", apply("abs", peak), np.inf), peak, 0))
+
+    peak = once_a_value(shift, _along("Maximum", x.node, lines))
+    shifted = broadcasted("Sub", x, Live(peak, kept))
+    weights = broadcasted("Exp", shifted)
+    mass = Live(_along("Add", weights.node, lines), kept)
+    if name == "Softmax":
+        return broadcasted("Share", weights, mass)
+    log_mass = broadcasted("Log", mass)
+    if name == "LogSumExp":
+        return Live(combine("Add", [peak, log_mass.node]), shape)
+    return broadcasted("Sub", shifted, log_mass)
+
+
+def running_sum(node: Any, x: Live) -> Live:
+    """Trace a cumulative sum."""
+    lines, _ = _lines(x, _axes(node.op.axis, len(x.shape)))
+    sums = dense.running_sum(gather(x.node, lines), lines.shape)
+    return Live(
+        gather(sums, np.argsort(lines.ravel())), (x.size,) if node.op.axis is None else x.shape
+    )

@@ -1,1 +1,0 @@
-"""Read a PyTensor graph into vector expressions."""

@@ -1,0 +1,142 @@
+"""Draws that go to a folder as they come, each chain's with the state that follows them."""
+
+import time
+import zlib
+from typing import Any
+
+import numpy as np
+
+from pymc_chmc.chain import saving
+from pymc_chmc.chain.options import Options
+from pymc_chmc.chain.saving import SeededChain
+from pymc_chmc.running.draws import Draws, Groups
+from pymc_chmc.running.segment import Job, Segment
+from pymc_chmc.running.storage import identity, zarr_arrays
+from pymc_chmc.running.storage.folder import Folder
+
+_SAVE_SECONDS = 1.0
+_SAVING_SHARE = 0.05  # of the time, at most
+
+
+class Store(Draws):
+    """Draws are synced before the state that counts them, so a crash loses only the latest."""
+
+    remote_numbers = 2**20
+    warm_ups_first = False
+
+    def __init__(self, job: Job, chains: int, folder: Folder) -> None:
+        super().__init__(job, chains)
+        zarr_arrays.check_versions()
+        self.folder = folder
+        self.earlier_seconds = 0.0
+        self.rows = zarr_arrays.block_rows(job.outputs.size)
+        self._began = time.monotonic()
+        self._due = [self._began + _SAVE_SECONDS] * chains
+        self._surveys: list[dict[str, Any]] = [{} for _ in range(chains)]
+        self._checksums: list[dict[str, int]] = [{} for _ in range(chains)]
+
+    def create(self, empty: dict[str, Any], fixed: dict[str, Any]) -> None:
+        """Lay out the datasets of draws, as yet `empty`, and the `fixed` ones."""
+        with self.folder.writing():
+            zarr_arrays.lay_out(self.folder.path, empty, fixed, self.rows)
+        self._open_arrays(empty)
+        self.make_room()
+
+    def reopen(self, names: dict[str, list[str]], options: Options) -> list[SeededChain]:
+        """Return the saved chains, once their draws are found intact. Nothing is written."""
+        saved = [self.folder.read(f"chain_{index}") for index in range(len(self.lengths))]
+        chains = [saving.from_data(each["chain"], options) for each in saved]
+        self.earlier_seconds = max(each["seconds"] for each in saved)
+        for index, (each, seeded) in enumerate(zip(saved, chains, strict=True)):
+            if seeded.chain.draw:
+                self.lengths[index], self.divergences[index] = (
+                    seeded.chain.draw,
+                    each["divergences"],
+                )
+                self._checksums[index] = each["checksums"]
+        try:
+            self._open_arrays(names)
+            for group in names:
+                zarr_arrays.open_variables(self.folder.path, group)
+            wrong = [name for index in range(len(saved)) for name in self._altered(index)]
+        except (MemoryError, PermissionError):
+            raise
+        except Exception as error:  # Zarr and its compressors each have errors of their own
+            raise self.folder.damage(repr(error)) from error
+        if wrong:
+            raise self.folder.damage(f"the draws of {wrong[0]} are not those that were saved")
+        return chains
+
+    def _open_arrays(self, names: Any) -> None:
+        self.groups = {
+            group: zarr_arrays.open_arrays(self.folder.path, group, list(members))
+            for group, members in names.items()
+        }
+
+    def _altered(self, index: int) -> list[str]:
+        altered, tune, length = [], self.job.tune, self.lengths[index]
+        for group, arrays in self.groups.items():
+            count = min(length, tune) if group.startswith("warmup_") else length - tune
+            for name, array in arrays.items():
+                checksum = 0
+                for block in zarr_arrays.blocks(count, array.chunks[1]):
+                    checksum = _checksum(array[index, block], checksum)
+                if checksum != self._checksums[index].get(f"{group}/{name}", 0):
+                    altered.append(f"{group}/{name}")
+        return altered
+
+    def make_room(self) -> None:
+        """Lengthen the arrays to the job's."""
+        with self.folder.writing():
+            for group, arrays in self.groups.items():
+                zarr_arrays.lengthen(self.folder.path, group, arrays, self.capacity(group))
+            zarr_arrays.publish(self.folder.path, {})
+
+    def add(self, index: int, segment: Segment) -> None:
+        """Take a segment, unless it was cut in mid-draw, and save if it is time."""
+        if segment.is_whole:
+            super().add(index, segment)
+            if self.lengths[index] == self.job.total or time.monotonic() > self._due[index]:
+                self.save(index, segment.seeded)
+
+    def write(self, index: int, first: int, groups: Groups) -> None:
+        """Put a chain's draws in their files, from draw `first` of each group on."""
+        checksums = self._checksums[index]
+        for group, arrays in groups.items():
+            for name in arrays.keys() & self.groups[group].keys():
+                array, key = self.groups[group][name], f"{group}/{name}"
+                values = arrays[name].astype(array.dtype, copy=False)
+                with self.folder.writing():
+                    array.write(index, first, values)
+                checksums[key] = _checksum(values, checksums.get(key, 0))
+
+    def save(self, index: int, seeded: SeededChain) -> None:
+        """Sync the draws so far, and then write a chain's state. It must not be running."""
+        began = time.monotonic()
+        with self.folder.writing():
+            for array in (array for arrays in self.groups.values() for array in arrays.values()):
+                array.sync()
+        self._surveys[index] = self._surveys[index] or identity.near_chain(self.job, seeded.chain)
+        chain = saving.as_data(seeded) | self._surveys[index]
+        state = {"chain": chain, "divergences": self.divergences[index]}
+        state["checksums"] = self._checksums[index]
+        state["seconds"] = self.earlier_seconds + began - self._began
+        self.folder.write(f"chain_{index}", state)
+        now = time.monotonic()
+        self._due[index] = now + max(_SAVE_SECONDS, (now - began) / _SAVING_SHARE)
+
+    def last_draw(self, index: int) -> dict[str, Any]:
+        """Return the values that a chain recorded last, if it has left warm-up."""
+        if (count := self.lengths[index] - self.job.tune) <= 0:
+            return {}
+        return {name: array[index, count - 1] for name, array in self.groups["posterior"].items()}
+
+    def saved_chains(self) -> list[dict[str, Any]]:
+        """Return each chain as last saved, and forget any later draws."""
+        saved = [self.folder.read(f"chain_{index}")["chain"] for index in range(len(self.lengths))]
+        self.lengths = [min(n, data["draw"]) for n, data in zip(self.lengths, saved, strict=True)]
+        return saved
+
+
+def _checksum(values: Any, so_far: int) -> int:
+    return zlib.crc32(np.ascontiguousarray(values).reshape(-1).view(np.uint8), so_far)

@@ -1,0 +1,1 @@
+"""Fit the scale map, and keep it while it pays."""
