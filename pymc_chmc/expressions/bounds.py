@@ -6,18 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from pymc_chmc.machine.primitives import ANY, POSITIVE, PRIMITIVES, UNIT
+
 # None stands for a value that may be NaN because a function's argument left its domain. A NaN
 # from an overflow is not allowed for: the density is then NaN, where a check would make it -inf.
 Bounds = tuple[float, float] | None
-ANY, POSITIVE, UNIT = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
 COMPARISONS = ("less", "less_equal", "equal", "not_equal")
-_ALWAYS = {
-    **dict.fromkeys(["exp", "softplus", "erfc", "erfcx"], POSITIVE),
-    **dict.fromkeys(["decay", "sigmoid", "share"], UNIT),
-    **dict.fromkeys(["tanh", "sin", "cos", "erf", "sign"], (-1.0, 1.0)),
-}
-_NEED_POSITIVE = {"sqrt": POSITIVE, "log1p": POSITIVE, "pow": POSITIVE, "log": ANY}
-_MAY_FAIL = ("asin", "acos", "acosh", "atanh", "cholesky", "solve")
+_MAY_FAIL = ("cholesky", "solve")
 
 
 def bounds(op: str, given: Sequence[Any], data: Any) -> Bounds:
@@ -31,13 +26,15 @@ def bounds(op: str, given: Sequence[Any], data: Any) -> Bounds:
     if op in ("square", "abs"):
         largest = max(map(abs, given[0]))
         return 0.0, largest * largest if op == "square" else largest
-    if op in _ALWAYS or not given:
-        return _ALWAYS.get(op, ANY)
-    if op in _NEED_POSITIVE:
-        return _NEED_POSITIVE[op] if given[0][0] >= 0 else None
+    if (row := PRIMITIVES.get(op)) is not None and (row.range, row.domain) != (ANY, ANY):
+        return row.range if row.domain[0] <= given[0][0] and given[0][1] <= row.domain[1] else None
+    if not given:
+        return ANY
     lows, highs = zip(*given[op == "select" :], strict=True)
-    if op in ("copy", "given", "gather", "join", "select", "maximum", "minimum"):
+    if op in ("copy", "given", "gather", "join", "select"):
         return min(lows), max(highs)
+    if op in ("maximum", "minimum"):
+        return (max(lows), max(highs)) if op == "maximum" else (min(lows), min(highs))
     if op in ("neg", "sub"):
         lows, highs = (*lows[:-1], -highs[-1]), (*highs[:-1], -lows[-1])
     if op in ("neg", "sub", "add"):

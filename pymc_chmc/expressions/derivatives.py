@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from pymc_chmc.expressions import dense
-from pymc_chmc.expressions.bounds import COMPARISONS
 from pymc_chmc.expressions.formulas import is_impossible, power, select, sigmoid
 from pymc_chmc.expressions.nodes import (
     Node,
@@ -23,8 +22,7 @@ from pymc_chmc.expressions.nodes import (
     row_sum,
     scattered,
 )
-
-_FLAT = (*COMPARISONS, "sign", "floor")
+from pymc_chmc.machine.primitives import PRIMITIVES, flat
 
 
 def _minus(g: Node) -> Node:
@@ -36,7 +34,7 @@ def _minus(g: Node) -> Node:
 
 
 def _times(g: Node, slope: Any) -> Node:
-    """Return the product, which is 0 where `g` is. A sign waits outside, for a sum to absorb."""
+    """Return g·slope, and 0 where g is. (-g)·slope becomes -(g·slope), for a sum to absorb."""
     if g.op == "neg" and g.size > 1:
         return _minus(_times(g.args[0], slope))
     return apply("scale", g, slope)
@@ -74,12 +72,18 @@ def _unless_pinned(g: Node, x: Node, at_edge: Node) -> Node:
     return select(at_edge, 0, g) if any(map(_holds_data, in_order(x))) else g
 
 
-def _of_root(g: Node, y: Node, x: Node) -> list[Node | None]:
-    return [_over(_unless_pinned(0.5 * g, x, apply("equal", x, 0)), y)]
-
-
-def _over_root(g: Node, x: Node, square: Node) -> Node:
-    return _over(_unless_pinned(g, x, apply("equal", square, 0)), apply("sqrt", square))
+def _from_table(g: Node, y: Node, x: Node) -> list[Node | None]:
+    """Return g·slope / divisor."""
+    row = PRIMITIVES[y.op]
+    if row.slope is not None:
+        slope = row.slope(y, x)
+        is_negated = isinstance(slope, Node) and slope.op == "neg"
+        g = -_times(g, -slope) if is_negated else _times(g, slope)
+    if row.divisor is None:
+        return [g]
+    if (divisor := row.divisor(y, x)).op == "sqrt":
+        g = _unless_pinned(g, x, apply("equal", divisor.args[0], 0))
+    return [_over(g, divisor)]
 
 
 def _of_power(g: Node, y: Node, x: Node, exponent: Node) -> list[Node | None]:
@@ -94,17 +98,11 @@ def _of_softplus(g: Node, _: Node, x: Node, excess: Node) -> list[Node | None]:
     return [_times(g, slope), None]
 
 
-def _error_density(x: Node) -> Node:
-    return 2 / math.sqrt(math.pi) * apply("exp", -apply("square", x))
-
-
 # Each takes the adjoint, the result and the inputs, and gives each input's adjoint.
 _RULES: dict[str, Callable[..., list[Node | None]]] = {
     "copy": lambda g, y, x: [g],
     "neg": lambda g, y, x: [_minus(g)],
-    "abs": lambda g, y, x: [_times(g, apply("sign", x))],
     "square": lambda g, y, x: [_times(2 * g, x)],
-    "sqrt": _of_root,
     "add": lambda g, y, a, b: [g, g],
     "sub": lambda g, y, a, b: [g, _minus(g)],
     **dict.fromkeys(["mul", "scale"], lambda g, y, a, b: [_times(g, b), _times(g, a)]),
@@ -112,29 +110,10 @@ _RULES: dict[str, Callable[..., list[Node | None]]] = {
     "maximum": _of_extreme,
     "minimum": _of_extreme,
     "select": _of_select,
-    "exp": lambda g, y, x: [_times(g, y)],
-    "expm1": lambda g, y, x: [_times(g, apply("exp", x))],
-    "tanh": lambda g, y, x: [_times(g, 1 - y * y)],
-    "log": lambda g, y, x: [_over(g, x)],
-    "log1p": lambda g, y, x: [_over(g, 1 + x)],
     "pow": _of_power,
-    "lgamma": lambda g, y, x: [_times(g, apply("digamma", x))],
     "softplus": _of_softplus,
     "sigmoid": lambda g, y, x, decay: [_times(g, apply("bell", decay)), None],
-    "erf": lambda g, y, x: [_times(g, _error_density(x))],
-    "erfc": lambda g, y, x: [-_times(g, _error_density(x))],
-    "erfcx": lambda g, y, x: [_times(g, apply("scale", y, 2 * x) - 2 / math.sqrt(math.pi))],
-    "sin": lambda g, y, x: [_times(g, apply("cos", x))],
-    "cos": lambda g, y, x: [-_times(g, apply("sin", x))],
-    "tan": lambda g, y, x: [_times(g, 1 + y * y)],
-    "asin": lambda g, y, x: [_over_root(g, x, 1 - x * x)],
-    "acos": lambda g, y, x: [-_over_root(g, x, 1 - x * x)],
-    "atan": lambda g, y, x: [_over(g, 1 + x * x)],
-    "sinh": lambda g, y, x: [_times(g, apply("cosh", x))],
-    "cosh": lambda g, y, x: [_times(g, apply("sinh", x))],
-    "asinh": lambda g, y, x: [_over(g, apply("sqrt", x * x + 1))],
-    "acosh": lambda g, y, x: [_over_root(g, x, x * x - 1)],
-    "atanh": lambda g, y, x: [_over(g, 1 - x * x)],
+    **{name: _from_table for name, row in PRIMITIVES.items() if row.slope or row.divisor},
 }
 
 
@@ -170,12 +149,12 @@ class _Adjoints:
         elif node.op in dense.WHOLE:
             for source, share in zip(node.args, dense.adjoints(node, g), strict=True):
                 self.give(source, share, source.size)
-        elif node.op in _RULES:
+        elif node.op not in _RULES:
+            raise UnsupportedError(f"{node.op} has no gradient")
+        elif PRIMITIVES[node.op].slope is not flat:
             for source, part in zip(node.args, _RULES[node.op](g, node, *node.args), strict=True):
                 if part is not None and source.op != "constant":
                     self.give(source, part, node.size)
-        elif node.op not in _FLAT:
-            raise UnsupportedError(f"{node.op} has no gradient")
 
 
 def gradient_and_value(value: Node, position: Node) -> Node:

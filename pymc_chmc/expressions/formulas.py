@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from pymc_chmc.expressions.bounds import decided
 from pymc_chmc.expressions.nodes import Node, apply, constant
 
 
@@ -41,6 +42,9 @@ def power(x: Node, y: Node) -> Node:
 
 def clip(x: Node, low: Node, high: Node) -> Node:
     """Limit x. An infinite limit costs nothing."""
+    if decided("less_equal", low.bounds, high.bounds):
+        above = x if high.number == math.inf else apply("minimum", x, high)
+        return above if low.number == -math.inf else apply("maximum", above, low)
     above = x if high.number == math.inf else select(apply("less", high, x), high, x)
     return above if low.number == -math.inf else select(apply("less", x, low), low, above)
 

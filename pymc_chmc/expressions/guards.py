@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from pymc_chmc.expressions.formulas import select
-from pymc_chmc.expressions.nodes import IN_NUMPY, Node, apply
+from pymc_chmc.expressions.nodes import Node, apply
+from pymc_chmc.machine.primitives import PRIMITIVES
 
 _DEEPEST = 6  # a guard sits close to what it guards
 
@@ -54,9 +55,9 @@ def _value(node: Node, point: dict[Node, Any], rows: Any, depth: int = _DEEPEST)
         return np.float64(point[node])
     if node.op == "constant":
         return node.data[rows] if node.size > 1 else node.data[0]
-    if node.op not in IN_NUMPY or not depth:
+    if node.op not in PRIMITIVES or not depth:
         return None
     values = [_value(given, point, rows, depth - 1) for given in node.args]
     if node.op == "scale" and values[0] is not None and not np.any(values[0]):
         return np.float64(0)
-    return None if any(x is None for x in values) else IN_NUMPY[node.op](*values) * 1.0
+    return None if any(x is None for x in values) else PRIMITIVES[node.op].numpy(*values) * 1.0

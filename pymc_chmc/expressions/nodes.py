@@ -1,31 +1,23 @@
 """Expressions over flat vectors. Equal ones are one object, and a scalar stands for any length."""
 
 import hashlib
+import itertools
+import math
 import weakref
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy import special
+from numpy.typing import NDArray
 
-from pymc_chmc.expressions.bounds import COMPARISONS, UNIT, Bounds, bounds, decided
-from pymc_chmc.machine.operations import OPERATIONS
+from pymc_chmc.expressions.bounds import COMPARISONS, Bounds, bounds, decided
+from pymc_chmc.machine.primitives import ANY, PRIMITIVES, UNIT
 
 FEW_ROWS = 64  # up to here, starting an instruction costs more than its rows do
 _PART = 0.6  # to read no more than this of a vector, compute only that; a triangle is just over 0.5
 _interned: "weakref.WeakValueDictionary[Any, Node]" = weakref.WeakValueDictionary()
-IN_NUMPY: dict[str, Callable[..., Any]] = {
-    "neg": np.negative,
-    "sub": np.subtract,
-    "mul": np.multiply,
-    "div": np.divide,
-    "share": np.divide,
-    "select": np.where,
-    "scale": lambda g, x: np.where(g == 0, 0.0, g * x),
-    "shrink": lambda g, x: np.where(g == 0, 0.0, g / x),
-    "lgamma": special.gammaln,
-    **{name: getattr(np, name) for name in OPERATIONS if isinstance(vars(np).get(name), np.ufunc)},
-}
+_input_numbers = itertools.count()
+Ints: TypeAlias = NDArray[np.int64]
 
 
 class UnsupportedError(Exception):
@@ -52,6 +44,10 @@ class Node:
 
     def __neg__(self) -> "Node":
         return apply("neg", self)
+
+    def then(self, op: str, *others: Any) -> "Node":
+        """Apply a primitive, with this as its first argument."""
+        return apply(op, self, *others)
 
     @property
     def number(self) -> float | None:
@@ -84,6 +80,18 @@ def make(op: str, size: int, args: Sequence[Node] = (), data: Any = None) -> Nod
     return _interned.setdefault(key, Node(op, size, tuple(args), data))
 
 
+def new_input(size: int, within: Bounds = ANY) -> Node:
+    """Return an input that equals no other."""
+    node = make("input", size, data=next(_input_numbers))
+    node.bounds = within
+    return node
+
+
+def numbered(shape: tuple[int, ...]) -> Ints:
+    """Return each element's place in C order."""
+    return np.arange(math.prod(shape)).reshape(shape)
+
+
 def constant(values: Any) -> Node:
     """Return fixed numbers, as a scalar if they are all the same."""
     flat = np.array(values, np.float64).ravel()
@@ -95,9 +103,9 @@ def constant(values: Any) -> Node:
 def apply(op: str, *operands: Any) -> Node:
     """Return an elementwise operation on nodes and numbers."""
     args = [x if isinstance(x, Node) else constant(x) for x in operands]
-    if op in IN_NUMPY and all(x.op == "constant" for x in args):
+    if all(x.op == "constant" for x in args):
         with np.errstate(all="ignore"):
-            return constant(IN_NUMPY[op](*(x.data for x in args)))
+            return constant(PRIMITIVES[op].numpy(*(x.data for x in args)))
     if op in COMPARISONS and (truth := decided(op, args[0].bounds, args[1].bounds)) is not None:
         return constant(truth)
     return _simplified(op, *args) or make(op, max(x.size for x in args), args)
@@ -154,7 +162,7 @@ def _simpler_choice(truth: Node, a: Node, b: Node) -> Node | None:
         return None
     if a is -b:
         return b * np.where(truth.data, -1.0, 1.0)
-    if a.op == b.op and a.op in OPERATIONS and a.op != "select" and a.args[1:] == b.args[1:]:
+    if a.op == b.op and a.op in PRIMITIVES and a.op != "select" and a.args[1:] == b.args[1:]:
         return apply(a.op, apply("select", truth, a.args[0], b.args[0]), *a.args[1:])
     return None
 
@@ -195,7 +203,7 @@ def _gather(source: Node, index: Any, done: dict[Node, Node]) -> Node:
     if source.size > FEW_ROWS and 1 < index.size <= _PART * source.size:
         if source.op == "product":
             return product(source.data[index], source.args[0])
-        if source.op in OPERATIONS:
+        if source.op in PRIMITIVES:
             if source not in done:
                 done[source] = apply(source.op, *(_gather(x, index, done) for x in source.args))
             return done[source]
@@ -243,6 +251,13 @@ def row_sum(source: Node, rows: int) -> Node:
         return -row_sum(source.args[0], rows)
     if source.op in ("mul", "scale") and source.args[0].size == 1:
         return apply(source.op, source.args[0], row_sum(source.args[1], rows))
+    return plain_sum(source, rows)
+
+
+def plain_sum(source: Node, rows: int) -> Node:
+    """Return the sum as it was written, for a later pass to shorten."""
+    if source.size == 1 or source.op == "constant":
+        return row_sum(source, rows)
     return make("collect", 1, [source], (Route("sum", rows),))
 
 
@@ -257,15 +272,17 @@ def product(matrix: Any, vector: Node) -> Node:
 
 
 def in_order(
-    output: Node, inputs: Callable[[Node], Iterable[Node]] = lambda node: node.args
+    outputs: Node | Sequence[Node],
+    inputs: Callable[[Node], Iterable[Node]] = lambda node: node.args,
 ) -> list[Node]:
-    """List the nodes that `output` needs, each after its inputs."""
-    order, seen, stack = [], {output}, [(output, iter(inputs(output)))]
+    """List the nodes that the outputs need, each after its inputs."""
+    order, seen, path = [], set(), []
+    stack = [iter([outputs] if isinstance(outputs, Node) else outputs)]
     while stack:
-        following = next((node for node in stack[-1][1] if node not in seen), None)
-        if following is None:
-            order.append(stack.pop()[0])
-        else:
+        if (following := next((node for node in stack[-1] if node not in seen), None)) is not None:
             seen.add(following)
-            stack.append((following, iter(inputs(following))))
+            path.append(following)
+            stack.append(iter(inputs(following)))
+        elif stack.pop() and path:
+            order.append(path.pop())
     return order

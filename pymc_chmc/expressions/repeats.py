@@ -21,7 +21,7 @@ from pymc_chmc.expressions.nodes import (
     join,
     product,
 )
-from pymc_chmc.machine.operations import OPERATIONS
+from pymc_chmc.machine.primitives import PRIMITIVES
 
 WORTHWHILE = 0.5  # the share of the rows that may be left, for a rewrite to pay
 _LOOK_UP_PRICE = 0.7  # in the prices of a value's operations: its gather, and then the scatter
@@ -110,7 +110,7 @@ def _price_again(node: Node, limit: float) -> float:
         return _COLUMN_PRICE * node.data.shape[1]
     if node.op == "gather":
         return _price_again(node.args[0], limit)
-    price = OPERATIONS[node.op].price if node.op in OPERATIONS else np.inf
+    price = PRIMITIVES[node.op].price if node.op in PRIMITIVES else np.inf
     for given in node.args:
         price += _price_again(given, limit - price) if price <= limit else np.inf
     return price

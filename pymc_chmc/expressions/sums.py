@@ -8,12 +8,23 @@ from pymc_chmc.expressions import dense
 from pymc_chmc.expressions.formulas import is_impossible, select
 from pymc_chmc.expressions.nodes import FEW_ROWS, Node, apply, constant, gather, row_sum
 from pymc_chmc.expressions.repeats import WORTHWHILE
+from pymc_chmc.expressions.rewriting import rewritten
 from pymc_chmc.expressions.squares import fewer_squares
 
 # Terms are summed apart only if no fixed one is larger: else they would cancel after rounding.
 _LARGEST_SEPARABLE = 1e4
 _MOST_TERMS = 64
 _MOST_ATTEMPTS = 500  # a deep graph that shares its nodes has exponentially many paths
+
+
+def with_short_sums(output: Node) -> Node:
+    """Return the expression with each sum over rows replaced by its `total`."""
+
+    def shortened(node: Node) -> Node:
+        is_sum = node.op == "collect" and node.data[0].op == "sum"
+        return total(node.args[0], node.data[0].rows) if is_sum else node
+
+    return rewritten([output], change=shortened)[0]
 
 
 def total(node: Node, rows: int) -> Node:

@@ -25,7 +25,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 from pytensor.link.numba.linker import NumbaLinker
 
-__all__ = ["compile_function", "get_random_generator", "rewrite_pregrad"]
+__all__ = ["compile_function", "get_random_generator"]
 
 PACKED_CHOLESKY_SUFFIX = f"_{pymc.distributions.transforms.CholeskyCovPacked.name}__"
 PYMC_6 = int(pymc.__version__.split(".")[0]) >= 6
@@ -75,11 +75,29 @@ def start_functions(model: Any, initvals: Any, chains: int) -> Any:
         )
 
 
-def stabilised(outputs: list[Any]) -> list[Any]:
-    """Return copies with the rewrites that keep PyMC's compiled values finite and accurate."""
+def _lowered(outputs: list[Any]) -> list[Any]:
+    """Return copies in which the ops of `pymc.dims` are plain ones."""
     graph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False, copy_orphans=False)
+    if not any(hasattr(variable.type, "dims") for variable in graph.variables):
+        return list(graph.outputs)
+    return list(rewrite_graph(graph, include=("lower_xtensor",)).outputs)
+
+
+def log_density(model: Any, terms: list[Any]) -> Any:
+    """Return the graph of the sum of some terms, as PyMC would differentiate it."""
     with without_c_compiler():
-        return list(rewrite_graph(graph, include=_STEADYING, exclude=("inplace",)).outputs)
+        return rewrite_pregrad(*_lowered([model.logp(terms)]))
+
+
+def stabilised(outputs: list[Any], has_formulas: bool) -> list[Any]:
+    """Return copies with the rewrites that keep PyMC's compiled values finite and accurate."""
+    with without_c_compiler():
+        plain = _lowered(outputs)
+        return (
+            rewrite_graph(plain, include=_STEADYING, exclude=("inplace",))
+            if has_formulas
+            else plain
+        )
 
 
 def numba_cache_key(graph: Any) -> str | None:

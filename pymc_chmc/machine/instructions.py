@@ -12,19 +12,19 @@ from numba.core import cgutils
 from pymc_chmc.machine.elementary import log1p
 from pymc_chmc.machine.frame import FIRST_OPERAND, WORDS, Frame, Operand
 from pymc_chmc.machine.lanes import DOUBLE, DOUBLES, INDEX, WIDTH, WORD, Lanes, call_library
-from pymc_chmc.machine.operations import OPERATIONS, ramp
+from pymc_chmc.machine.primitives import PRIMITIVES, ramp
 from pymc_chmc.native.calls import call_address
 
 # The second entry of a group of `WIDTH` indices may say that all equal the first, or follow it.
 SAME, CONSECUTIVE = -1, -2
 _COLUMNS_AT_ONCE = 4
 _IN_LIBRARY = ["exp", "expm1", "log", "log1p", "pow"]
-_IN_LIBRARY += [name for name, operation in OPERATIONS.items() if operation.compute is None]
-_CHEAP = [name for name, operation in OPERATIONS.items() if operation.price < 1]
+_IN_LIBRARY += [name for name, operation in PRIMITIVES.items() if operation.code is None]
+_CHEAP = [name for name, operation in PRIMITIVES.items() if operation.price < 1]
 
 
 def _elementwise(name: str, frame: Frame) -> None:
-    arity, compute, _ = OPERATIONS[name]
+    arity, compute = PRIMITIVES[name].arity, PRIMITIVES[name].code
     result, inputs = frame.operand(0).unmasked(), [frame.operand(1 + i) for i in range(arity)]
     builder = frame.builder
     if compute is not None:
@@ -37,14 +37,14 @@ def _elementwise(name: str, frame: Frame) -> None:
 
 def _short(name: str, frame: Frame) -> None:
     """Take one set of lanes, with no loop: scalars are most of a small model's instructions."""
-    arity, compute, _ = OPERATIONS[name]
+    arity, compute = PRIMITIVES[name].arity, PRIMITIVES[name].code
     result, *inputs = (frame.start_of(i) for i in range(1 + arity))
     result[0] = compute(*(given[0] for given in inputs))  # type: ignore[misc]
 
 
 def _scalar(name: str, frame: Frame) -> None:
     """The C library answers sooner for one value."""
-    result, *inputs = (frame.start_of(i) for i in range(1 + OPERATIONS[name].arity))
+    result, *inputs = (frame.start_of(i) for i in range(1 + PRIMITIVES[name].arity))
     value = call_library(frame.builder, name, [given.read(0) for given in inputs])
     result[0] = Lanes.splat(frame.builder, value)
 
@@ -109,7 +109,7 @@ def _scatter(frame: Frame) -> None:
 
 def _sum(name: str, frame: Frame) -> None:
     """Add up an operation's results."""
-    arity, compute, _ = OPERATIONS[name]
+    arity, compute = PRIMITIVES[name].arity, PRIMITIVES[name].code
     result, *inputs = (frame.operand(i) for i in range(1 + arity))
     (total,) = frame.sums(lambda row: [compute(*(x[row] for x in inputs))], 1)  # type: ignore[misc]
     result[0] += Lanes.splat(frame.builder, total)
@@ -198,7 +198,7 @@ def _spoil(frame: Frame) -> None:
 
 
 INSTRUCTIONS: dict[str, Callable[[Frame], None]] = {
-    **{name: functools.partial(_elementwise, name) for name in OPERATIONS},
+    **{name: functools.partial(_elementwise, name) for name in PRIMITIVES},
     **{f"short_{name}": functools.partial(_short, name) for name in _CHEAP},
     **{f"scalar_{name}": functools.partial(_scalar, name) for name in _IN_LIBRARY},
     "read_scalar": _read_scalar,

@@ -12,6 +12,7 @@ from pymc_chmc.host import bambi
 from pymc_chmc.model import diagnosis, recent
 from pymc_chmc.model.gradient import GradientBuilder
 from pymc_chmc.model.layout import Layout, Point
+from pymc_chmc.model.reading.terms import Reading
 from pymc_chmc.model.scale_map import ScaleMaps
 from pymc_chmc.model.vector_program import VectorProgram
 from pymc_chmc.native.jit import Floats
@@ -86,8 +87,13 @@ class Density:
         )
         self._example = example = self.layout.flatten(point)
         self._restless: list[Any] = []
-        self.program = builder.rewritten(example, []) if rewrite else builder.by_pytensor(example)
-        self.scale_maps = ScaleMaps(model, logp, variables, point)
+        reading = builder.read()
+        self.program = (
+            builder.rewritten(example, reading) if rewrite else builder.by_pytensor(example)
+        )
+        self.scale_maps = ScaleMaps(
+            model, variables, self.layout, self.read() if others else reading
+        )
         if self.program.is_random:
             raise ValueError(
                 "The model's log density is random, as with pm.Minibatch or pm.Simulator, so "
@@ -134,7 +140,9 @@ class Density:
         if isinstance(self.program, VectorProgram) and (data := self.program.outdated_by()):
             # What another step changes would be rewritten for every draw, so it is read as it is.
             self._restless += data if in_mid_chain else []
-            self.program = self._builder.rewritten(self._example, self._restless)
+            self.program = self._builder.rewritten(
+                self._example, self._builder.read(self._restless)
+            )
             self.scale_maps.forget()
             return True
         # Other steps keep their variables inside the support, and so any index from them.
@@ -154,6 +162,11 @@ class Density:
         """Return all the model's variables: ours from `position`, the others as last set."""
         others = {name: shared.get_value() for name, shared in self.others.items()}
         return self.layout.unflatten(position) | others
+
+    def read(self) -> Reading:
+        """Read the density with all data, and the other variables, as they are now."""
+        others = (v for v in self.model.value_vars if v.name in self.others)
+        return self._builder.read(others={v: self.others[v.name].get_value() for v in others})
 
     def __call__(self, source: Floats, target: Floats) -> None:
         """Evaluate from Python. A numerical breakdown gives NaN; any other error is raised."""

@@ -5,17 +5,21 @@ from typing import Any
 
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import clone_replace
 
 from pymc_chmc.expressions.nodes import UnsupportedError
 from pymc_chmc.host import compat
-from pymc_chmc.model import graphs, recent, reference
+from pymc_chmc.model import recent, reference
 from pymc_chmc.model.compiled.program import Program
 from pymc_chmc.model.layout import Layout, join
+from pymc_chmc.model.reading.terms import Reading, read_density
 from pymc_chmc.model.vector_program import VectorProgram
 from pymc_chmc.native.jit import Floats
-from pymc_chmc.support.log import log
+from pymc_chmc.support.log import shortcut
+
+_NUDGES, _NOISE = (1e-12, -1e-11, 1e-10, -1e-9), 4.0
 
 
 class NoGradientError(ValueError):
@@ -69,42 +73,45 @@ class GradientBuilder:
         """Return PyTensor's own gradient, as NUTS would run it."""
         return self._compiled(self._graph(self._logp), example)
 
-    def rewritten(self, example: Floats, unknown: Collection[Any]) -> Program | VectorProgram:
+    def read(self, unknown: Collection[Any] = (), others: dict[Any, Any] | None = None) -> Reading:
+        """Read the density. Shared data that are not `unknown` are built in, as are `others`."""
+        how = self._variables, self._layout, self._model.check_bounds
+        return read_density(self._logp, *how, unknown, others)
+
+    def rewritten(self, example: Floats, reading: Reading) -> Program | VectorProgram:
         """Return vector code if there is any that agrees with NumPy, and else PyTensor's."""
-        output = self._graph(self._logp)
         in_doubles = all(variable.dtype == "float64" for variable in self._variables)
-        if self._compile_kwargs.get("mode") is not None or not in_doubles:
-            return self._compiled(output, example)
-        probe, expected = reference.probe(self._position, output, example)
-        try:
-            program = VectorProgram(
-                *(self._logp, self._variables, self._layout, self._model.check_bounds, unknown),
-                lambda terms: self._compiled(self._graph(terms), example),
-            )
-            if expected is None or graphs.is_random(output):
+        if self._compile_kwargs.get("mode") is None and in_doubles:
+            logp = clone_replace(self._logp, self._replacements, rebuild_strict=False)
+            probe, expected = reference.probe(self._position, logp, example)
+            remainder = None
+            if reading.unread and reading.logp.op != "constant":
+                remainder = self._compiled(self._graph(pt.add(*reading.unread)), example)
+            with shortcut("PyTensor compiles the density", UnsupportedError):
+                program = VectorProgram(reading, remainder)
+                if expected is not None and np.isfinite(expected) and not program.is_random:
+                    self._check(program, logp, probe, expected)
                 return program
-            found = np.empty(expected.size)
-            with np.errstate(all="ignore"):
-                program(probe, found)
-            if np.isfinite(expected[-1]) and not reference.agree(found, expected, "float64"):
-                raise ArithmeticError("the vector code disagrees with NumPy")
-        except Exception as error:  # PyTensor's code is as right, and raises what is the model's
-            log.debug("PyTensor compiles the density, because of %r", error)
-            return self._compiled(output, example)
-        return program
+        return self.by_pytensor(example)
+
+    def _check(self, program: VectorProgram, logp: Any, probe: Floats, expected: float) -> None:
+        """Only the value decides whether draws are exact. Rounding is seen by nudging the point."""
+        found = np.empty(program.output_size)
+        with np.errstate(all="ignore"):
+            program(probe, found)
+        if not reference.agree(found[-1:], np.array([expected]), "float64"):
+            nudged = [reference.evaluate([logp], {self._position: probe + x})[0] for x in _NUDGES]
+            if not abs(found[-1] - expected) <= _NOISE * np.ptp([expected, *nudged]):
+                raise ArithmeticError(f"the vector code gives {found[-1]}, and NumPy {expected}")
 
     def of_term(self, term: Any, position: Floats) -> Floats:
         """Return one term's gradient followed by its value, with nothing compiled."""
-        logp = compat.rewrite_pregrad(self._model.logp(term))
+        logp = compat.log_density(self._model, [term])
+        reading = read_density(logp, self._variables, self._layout, self._model.check_bounds)
         found = np.zeros(position.size + 1)
-
-        def refuse(_: Any) -> Program:
-            raise UnsupportedError
-
-        try:
-            how = self._variables, self._layout, self._model.check_bounds, ()
-            VectorProgram(logp, *how, refuse)(position, found)
-        except UnsupportedError:
+        if reading.unread:
             (value,) = reference.evaluate([self._graph(logp)], {self._position: position})
             found[:] = np.nan if value is None else value
+        else:
+            VectorProgram(reading, None)(position, found)
         return found

@@ -1,22 +1,29 @@
 """From positions to the variables that a result holds: untransformed, and Deterministics."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.util import is_transformed_name
+from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 
+from pymc_chmc.expressions import nodes
+from pymc_chmc.expressions.code.listing import Listing
+from pymc_chmc.expressions.nodes import UnsupportedError
 from pymc_chmc.host import compat
 from pymc_chmc.model import reference
 from pymc_chmc.model.compiled.program import Program
 from pymc_chmc.model.layout import Layout, Point, join
-from pymc_chmc.model.vector_outputs import VectorOutputs
+from pymc_chmc.model.reading.reader import Reader
+from pymc_chmc.model.reading.tensors import live
+from pymc_chmc.model.reading.terms import as_inputs
 from pymc_chmc.native.evaluator import Evaluator
 from pymc_chmc.native.jit import Floats
-from pymc_chmc.support.log import log
+from pymc_chmc.support.log import shortcut
 
 _TOO_WIDE = ("int64", "uint64", "complex64", "complex128")  # for one float64 to hold
 
@@ -41,89 +48,99 @@ def shapes_at(model: Any, recorded: Sequence[Any], point: Point) -> dict[str, tu
     return {variable.name: np.shape(value) for variable, value in pairs if value is not None}
 
 
+class _Part(NamedTuple):
+    """Some recorded variables: the function that gives their values, and how those lie."""
+
+    function: Program | Listing
+    layout: Layout
+
+
 class Outputs:
     """Maps rows of positions to rows of `size` numbers, from which `variables` reads the values."""
 
     def __init__(
         self,
-        model: Any,
-        variables: Sequence[Any],
-        recorded: Sequence[Any],
+        model: pm.Model,
+        variables: Sequence[Variable],
+        recorded: Sequence[Variable],
         point: Point,
         compile_kwargs: dict[str, Any],
         rewrite: bool = True,
     ) -> None:
-        inputs = Layout(variables, point)
-        self._program: Program | VectorOutputs | None = None
-        self._halved: dict[str, str] = {}
-        if all(variable in variables for variable in recorded):
-            self._layout = Layout(recorded, point)
-            spans = {name: span for name, span, _, _ in inputs.entries}
-            self._columns = np.r_[tuple(spans[variable.name] for variable in recorded)].astype(int)
-            return
-        plain = [pt.as_tensor(v, allow_xtensor_conversion=True) for v in recorded]
-        example = inputs.flatten(point)
-        if rewrite and compile_kwargs.get("mode") is None:
-            try:
-                steady = compat.stabilised(plain) if model.deterministics else plain
-                traced = VectorOutputs(variables, inputs, steady, example, model.check_bounds)
-                self._program = traced
-                self._layout = _layout(recorded, plain, traced.shapes)
-                return
-            except (
-                Exception
-            ) as error:  # PyTensor's code is as right, and raises what is the model's
-                log.debug("PyTensor compiles the recorded variables, because of %r", error)
-        position, replacements = inputs.symbolic(variables)
-        self._halved = {v.name: v.dtype for v in recorded if v.dtype in _TOO_WIDE}
-        graphs = clone_replace(plain, replacements, rebuild_strict=False)
-        graphs = [_halves(graph) if graph.dtype in _TOO_WIDE else graph for graph in graphs]
-        self._layout = _layout(recorded, graphs, _shapes(graphs, position, example))
-        self._program = Program(model, position, join(graphs), self.size, example, compile_kwargs)
-
-    @property
-    def size(self) -> int:
-        """The length of a row."""
-        return self._layout.size
-
-    @property
-    def shapes(self) -> dict[str, tuple[int, ...]]:
-        """Each recorded variable's shape."""
-        empty = self.variables(np.zeros((0, self.size)))
-        return {name: values.shape[1:] for name, values in empty.items()}
-
-    @property
-    def is_vector_code(self) -> bool:
-        """Whether it is safe at any position. PyTensor's code checks no index, and may loop."""
-        return not isinstance(self._program, Program)
-
-    @property
-    def runs_user_code(self) -> bool:
-        """Whether an evaluation may read or write state that the graph does not show."""
-        return self._program is not None and self._program.runs_user_code
-
-    @property
-    def is_random(self) -> bool:
-        """Whether a recorded variable holds a random draw."""
-        return self._program is not None and self._program.is_random
+        inputs, self._names = Layout(variables, point), [v.name for v in recorded]
+        graphs = {v.name: pt.as_tensor(v, allow_xtensor_conversion=True) for v in recorded}
+        self._parts: list[_Part] = []
+        is_wanted = rewrite and compile_kwargs.get("mode") is None
+        if is_wanted or all(variable in variables for variable in recorded):
+            with shortcut("PyTensor compiles the recorded variables", UnsupportedError):
+                self._parts += [_read(model, variables, inputs, graphs, point)]
+        done = {name for part in self._parts for name, *_ in part.layout.entries}
+        left = {name: graph for name, graph in graphs.items() if name not in done}
+        self._halved = {name: g.dtype for name, g in left.items() if g.dtype in _TOO_WIDE}
+        self._program = None
+        if left:
+            (position, replacements), example = inputs.symbolic(variables), inputs.flatten(point)
+            flat = clone_replace(list(left.values()), replacements, rebuild_strict=False)
+            flat = [_halves(graph) if graph.dtype in _TOO_WIDE else graph for graph in flat]
+            layout = _layout(dict(zip(left, flat, strict=True)), _shapes(flat, position, example))
+            self._program = Program(
+                model, position, join(flat), layout.size, example, compile_kwargs
+            )
+            self._parts += [_Part(self._program, layout)]
+        self.size = sum(part.layout.size for part in self._parts)
+        self.shapes = {n: v.shape[1:] for n, v in self.variables(np.zeros((0, self.size))).items()}
+        # PyTensor's code checks no index, and may loop, so only ours is safe at any position.
+        self.is_vector_code = self._program is None
+        self.runs_user_code = self._program is not None and self._program.runs_user_code
+        self.is_random = self._program is not None and self._program.is_random
 
     def __call__(self, positions: Floats) -> Floats:
         """Return the row of each position."""
-        if self._program is None:
-            return positions[:, self._columns]
-        return Evaluator(self._program).map(positions)
+        rows = [Evaluator(part.function).map(positions) for part in self._parts]
+        return rows[0] if len(rows) == 1 else np.hstack(rows)
 
     def variables(self, rows: Floats) -> Point:
         """Return each variable's values, exactly and in its own dtype."""
-        values = self._layout.unflatten(rows)
-        return values | {name: _whole(values[name], dtype) for name, dtype in self._halved.items()}
+        values: Point = {}
+        for _, layout in self._parts:
+            values, rows = values | layout.unflatten(rows), rows[..., layout.size :]
+        values |= {name: _whole(values[name], dtype) for name, dtype in self._halved.items()}
+        return {name: values[name] for name in self._names}
 
 
-def _layout(recorded: Sequence[Any], graphs: Sequence[Any], shapes: Sequence[Any]) -> Layout:
-    named = [graph.type(v.name) for v, graph in zip(recorded, graphs, strict=True)]
-    return Layout(
-        named, {v.name: np.broadcast_to(0, s) for v, s in zip(named, shapes, strict=True)}
-    )
+def _read(
+    model: pm.Model,
+    variables: Sequence[Variable],
+    inputs: Layout,
+    graphs: dict[str, Variable],
+    point: Point,
+) -> _Part:
+    """Return vector code for the graphs that can be read, and for which NumPy gives the same."""
+    steady = compat.stabilised(list(graphs.values()), bool(model.deterministics))
+    position, parts = as_inputs(variables, inputs)
+    found = zip(graphs, steady, Reader(model.check_bounds).read(steady, parts), strict=True)
+    read = {name: (graph, live(x)) for name, graph, x in found if not isinstance(x, Exception)}
+    values = [value for _, value in read.values() if value.size]
+    if not values or any(variable.dtype != "float64" for variable in variables):
+        raise UnsupportedError("none can be read")
+    output = nodes.join([value.node for value in values], [value.size for value in values])
+    listing = Listing(position, inputs.size, nodes.filled(output, sum(x.size for x in values)))
+    layout = _layout({name: graphs[name] for name in read}, [x.shape for _, x in read.values()])
+
+    near = reference.near(inputs.flatten(point))
+    at = {variable: inputs.unflatten(near)[variable.name] for variable in variables}
+    expected = reference.evaluate([graph for graph, _ in read.values()], at)
+    for (name, value), wanted in zip(
+        layout.unflatten(listing.run(listing.table, near)).items(), expected, strict=True
+    ):
+        if wanted is not None and not reference.agree(value, wanted, value.dtype.name):
+            raise ArithmeticError(f"the vector code of {name} disagrees with NumPy")
+    return _Part(listing, layout)
+
+
+def _layout(graphs: dict[str, Variable], shapes: Sequence[tuple[int, ...]]) -> Layout:
+    named = [graph.type(name) for name, graph in graphs.items()]
+    return Layout(named, {n: np.broadcast_to(0, s) for n, s in zip(graphs, shapes, strict=True)})
 
 
 def _halves(graph: Any) -> Any:

@@ -34,4 +34,4 @@ def log_density(model: Any, is_refit: bool) -> Any:
         _latest.clear()
     values = [(model.rvs_to_values[v], id(model.rvs_to_transforms[v])) for v in variables]
     key = ("logp", *terms, *values, pytensor.config.floatX)
-    return remembered(model, key, lambda: compat.rewrite_pregrad(model.logp(terms)))
+    return remembered(model, key, lambda: compat.log_density(model, terms))

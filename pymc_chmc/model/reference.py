@@ -111,6 +111,7 @@ def _bad_index(node: Any, error: IndexError) -> IndexError:
 
 def agree(found: Floats, expected: Floats, dtype: str) -> bool:
     """Compare two outputs, where `expected` is finite, to the precision of `dtype`."""
+    expected = np.asarray(expected)
     finite = np.isfinite(expected)
-    tolerance = _TOLERANCE[dtype]
+    tolerance = _TOLERANCE.get(dtype, 0.0)
     return bool(np.allclose(found[finite], expected[finite], tolerance, tolerance))

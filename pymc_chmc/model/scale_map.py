@@ -1,66 +1,82 @@
 """Find, once for a model and its data, the map that follows its scales."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pymc as pm
+from pytensor.graph.traversal import ancestors
 
 from pymc_chmc.chain.pilot import pilot
+from pymc_chmc.expressions.scale_map.roles import Graph, Variable, find_roles
 from pymc_chmc.expressions.scale_map.scalars import NoStructureError
-from pymc_chmc.model.layout import Point
-from pymc_chmc.model.structure.graph import Graph, inlined
-from pymc_chmc.model.structure.scales import find_roles
-from pymc_chmc.model.structure.terms import read_structure
+from pymc_chmc.expressions.scale_map.terms import find_structure
+from pymc_chmc.host.compat import PACKED_CHOLESKY_SUFFIX
+from pymc_chmc.model.layout import Layout
+from pymc_chmc.model.reading.terms import Reading
 from pymc_chmc.native import blas
 from pymc_chmc.native.evaluator import Evaluator
 from pymc_chmc.native.jit import Floats
-from pymc_chmc.support.log import log
+from pymc_chmc.support.log import shortcut
 from pymc_chmc.warmup.scale_map.proposal import propose
 from pymc_chmc.warmup.tuning import Proposal
 
+if TYPE_CHECKING:
+    from pymc_chmc.model.density import Density
+
 _OFFSET = 0.1  # from the start, which is often a saddle, or where a branch changes
+_NO_MAP = "No map follows the scales"  # a chain without one is just as right
 
 
 class ScaleMaps:
     """Remembers the proposal for each start. It depends on nothing else, so chains share it."""
 
-    def __init__(self, model: Any, logp: Any, variables: Sequence[Any], point: Point) -> None:
-        self._logp, self._variables, self._inputs = logp, list(variables), list(model.value_vars)
+    def __init__(
+        self, model: pm.Model, variables: Sequence[Any], layout: Layout, reading: Reading
+    ) -> None:
+        self._values = list(variables)
+        self._variables = [
+            Variable(np.r_[span].reshape(shape), name.endswith(PACKED_CHOLESKY_SUFFIX))
+            for name, span, shape, _ in layout.entries
+        ]
         self._found: dict[bytes, Proposal | None] = {}
-        try:
-            self._logp = inlined(logp)
-            scales = find_roles(self._graph(point)).scales
-        except Exception as error:
-            log.debug("The model's scales could not be read: %r", error)
-            scales = []
-        self.stat_names = [f"follows_{model.values_to_rvs[scale].name}" for scale in scales]
+        scales: list[int] = []
+        with shortcut(_NO_MAP):
+            scales = find_roles(Graph(reading.logp, self._variables)).scales
+        self.stat_names = [f"follows_{model.values_to_rvs[variables[v]].name}" for v in scales]
+        self._reading = reading if scales else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_reading": None}
 
     def forget(self) -> None:
         """Drop what was fitted to other data."""
-        self._found.clear()
+        self._found, self._reading = {}, None
 
-    def proposal(self, density: Any, start: Floats) -> Proposal | None:
+    def proposal(self, density: "Density", start: Floats) -> Proposal | None:
         """Return the map for chains that start here, if there is one that could pay."""
         key = start.tobytes()
         if self.stat_names and key not in self._found:
-            try:
-                with np.errstate(all="ignore"), blas.one_thread:
-                    self._found[key] = self._fit(density, start)
-            except Exception as error:  # a chain without the map is just as right
-                log.debug("No map follows the scales: %r", error)
-                self._found[key] = None
+            found, reading, self._reading = None, self._reading, None
+            failures = NoStructureError, np.linalg.LinAlgError
+            with shortcut(_NO_MAP, *failures), np.errstate(all="ignore"), blas.one_thread:
+                found = self._fit(density, reading or density.read(), start)
+            self._found[key] = found
         return self._found.get(key)
 
-    def _fit(self, density: Any, start: Floats) -> Proposal:
+    def _fit(self, density: "Density", reading: Reading, start: Floats) -> Proposal:
         rng = np.random.default_rng(0)
         near = start + rng.uniform(-_OFFSET, _OFFSET, start.size)
-        graph = self._graph(density.point(near))
-        if not (roles := find_roles(graph)).scales:
+        if not (roles := find_roles(Graph(reading.logp, self._variables))).scales:
             raise NoStructureError("no scale governs many latent variables")
-        structure, evaluator = read_structure(graph, roles), Evaluator(density)
+        structure = find_structure(reading.logp, reading.position, self._variables, roles, near)
+        latents = {value for number, value in enumerate(self._values) if number not in roles.scales}
+        structure.left_out += [str(x) for x in reading.unread if latents & set(ancestors([x]))]
         return propose(
-            structure, evaluator, density.cost(), near, rng, lambda: pilot(density, start, rng)
+            structure,
+            Evaluator(density),
+            density.cost(),
+            near,
+            rng,
+            lambda: pilot(density, start, rng),
         )
-
-    def _graph(self, point: Point) -> Graph:
-        return Graph(self._logp, self._variables, {v: point[v.name] for v in self._inputs})

@@ -1,109 +1,42 @@
 """A log density and its gradient as vector code, with PyTensor compiling any terms left over."""
 
 import threading
-from collections.abc import Callable, Collection, Sequence
 from typing import Any
-
-import numpy as np
-import pytensor.tensor as pt
-from pytensor.graph.traversal import ancestors
 
 from pymc_chmc.expressions.code.listing import Listing
 from pymc_chmc.expressions.derivatives import gradient_and_value
-from pymc_chmc.expressions.nodes import Node, UnsupportedError, constant, gather, in_order, make
+from pymc_chmc.expressions.nodes import Node, UnsupportedError, constant
+from pymc_chmc.expressions.rewriting import first_fork, rewritten
+from pymc_chmc.expressions.sums import with_short_sums
 from pymc_chmc.model.compiled.program import Program
-from pymc_chmc.model.layout import Layout
-from pymc_chmc.model.reading.tensors import Live, live
-from pymc_chmc.model.reading.tracer import Tracer
+from pymc_chmc.model.reading.terms import Reading
 from pymc_chmc.model.shared_data import Snapshot
-from pymc_chmc.model.structure.graph import name_of
 from pymc_chmc.native import blas
 from pymc_chmc.native.jit import Floats
-from pymc_chmc.support.log import log
 
 _MOST_FORKS = 2  # each doubles the code and its constants, so that only one branch runs
 _MULTIPLY_ADDS_A_NANOSECOND = 5.0  # what the kernel and the maps reach
 
 
-def _terms(logp: Any) -> list[tuple[Any, int]]:
-    """Open the outermost sums of a scalar into its terms and their signs."""
-    terms, stack = [], [(logp, 1)]
-    while stack:
-        term, sign = stack.pop()
-        name, inputs = name_of(term), term.owner.inputs if term.owner else []
-        if name == "Sum" and name_of(inputs[0]) == "MakeVector":
-            name, inputs = "Add", inputs[0].owner.inputs
-        if name in ("Add", "Sub"):
-            signs = (1, -1) if name == "Sub" else [1] * len(inputs)
-            stack += [(x, sign * s) for x, s in zip(inputs, signs, strict=True)]
-        else:
-            terms.append((term, sign))
-    return terms[::-1]
-
-
-def _differentiable(value: Any) -> Node | Exception:
-    if isinstance(value, Exception):
-        return value
-    node = live(value).node
-    has_digamma = any(step.op == "digamma" for step in in_order(node))
-    return UnsupportedError("digamma has no gradient here") if has_digamma else node
-
-
-def traced_inputs(variables: Sequence[Any], layout: Layout) -> tuple[Node, dict[Any, Any]]:
-    """Return the node of the position, and the part of it that stands for each variable."""
-    position = make("input", layout.size + 1)
-    return position, {
-        variable: Live(gather(position, np.r_[span]), shape) if np.prod(shape) else np.zeros(shape)
-        for variable, (_, span, shape, _) in zip(variables, layout.entries, strict=True)
-    }
+def _listing(logp: Node, position: Node, forks: int = _MOST_FORKS) -> Listing:
+    if forks and (fork := first_fork(logp)) is not None:
+        cases = (rewritten([logp], {fork: constant(truth)})[0] for truth in (False, True))
+        branches = [_listing(case, position, forks - 1) for case in cases]
+        return Listing(position, position.size - 1, with_short_sums(fork), branches)
+    return Listing(position, position.size - 1, gradient_and_value(with_short_sums(logp), position))
 
 
 class VectorProgram:
-    """Has the interface of `Program`. Shared data are built in, except those that are `unknown`.
+    """Has the interface of `Program`. `remainder` computes the terms that are unread."""
 
-    `compile_terms` gives the `Program` for the sum of the terms that cannot be traced.
-    """
-
-    def __init__(
-        self,
-        logp: Any,
-        variables: Sequence[Any],
-        layout: Layout,
-        check_bounds: bool,
-        unknown: Collection[Any],
-        compile_terms: Callable[[Any], Program],
-    ) -> None:
-        self.size, self.output_size = layout.size, layout.size + 1
-        position, inputs = traced_inputs(variables, layout)
-        terms, signs = zip(*_terms(logp), strict=True)
-
-        def trace(assumed: dict[Node, bool]) -> tuple[list[Any], list[Node]]:
-            tracer = Tracer(check_bounds, unknown, assumed)
-            return list(map(_differentiable, tracer.trace(terms, inputs))), tracer.forks
-
-        def listing(values: list[Any], forks: list[Node], assumed: dict[Node, bool]) -> Listing:
-            if forks and len(assumed) < _MOST_FORKS:
-                cases = [assumed | {forks[0]: truth} for truth in (False, True)]
-                branches = [listing(*trace(case), case) for case in cases]
-                return Listing(position, self.size, forks[0], branches)
-            total = sum((values[i] * signs[i] for i in traced), constant(0))
-            return Listing(position, self.size, gradient_and_value(total, position))
-
+    def __init__(self, reading: Reading, remainder: Program | None) -> None:
+        self.size, self.output_size = reading.position.size - 1, reading.position.size
+        if reading.unread and remainder is None:
+            raise UnsupportedError("no term could be read")
         with blas.one_thread:
-            values, forks = trace({})
-            traced = [i for i, value in enumerate(values) if isinstance(value, Node)]
-            if all(values[i].op == "constant" for i in traced):
-                raise UnsupportedError(f"no term could be traced: {values[-1]!r}")
-            self.listing = listing(values, forks, {})
-        left = [i for i, value in enumerate(values) if not isinstance(value, Node)]
-        for i in left:
-            log.debug("PyTensor compiles a term of the density, because of %r", values[i])
-        self.remainder = (
-            compile_terms(pt.add(*(terms[i] * signs[i] for i in left))) if left else None
-        )
-        self._built_in = [
-            v for v in ancestors([terms[i] for i in traced]) if hasattr(v, "container")
-        ]
+            self.listing = _listing(reading.logp, reading.position)
+        self.remainder = remainder
+        self._built_in = reading.built_in
         self._link()
 
     def _link(self) -> None:

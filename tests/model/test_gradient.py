@@ -99,12 +99,14 @@ def test_pytensor_compiles_only_the_terms_that_vector_code_cannot(identity):
     assert_normal(idata.posterior["x"], 1, 0.5**0.5)
 
 
-def test_vector_code_that_is_wrong_is_not_used(monkeypatch):
+def test_vector_code_that_is_wrong_is_not_used(monkeypatch, caplog):
     monkeypatch.setattr(VectorProgram, "__call__", lambda _, __, target: target.fill(0))
     model = counts(rows(500))
     step = ChaoticHMC(model=model)
     assert type(step._density.program) is Program
     assert_lp(step, model.initial_point(), rows(500))
+    assert "Please report it" in caplog.text
+    caplog.clear()
 
 
 def test_pytensor_is_as_it_was_for_others():

@@ -187,12 +187,20 @@ def through_python():
     noisy(PythonOp()(pm.Normal("effect", 0, pm.HalfNormal("scale"), shape=20))[GROUP])
 
 
+def test_an_op_that_cannot_be_read_costs_only_its_own_term():
+    def of_a_scale():
+        pm.Potential("odd", -(PythonOp()(pm.modelcontext(None)["scale"]) ** 2))
+
+    assert misfit(lambda: nested_and_crossed() or of_a_scale(), 3) < 1e-9
+    assert misfit(through_python, 1) < 0.25
+
+
 def convex():
     x = pm.Uniform("x", -1, 1, shape=5, default_transform=None)
     pm.Potential("bowl", ((x * pm.Beta("scale", 2, 2)) ** 2).sum())
 
 
-@pytest.mark.parametrize("build", [regression, through_python, convex])
+@pytest.mark.parametrize("build", [regression, convex])
 def test_a_model_that_no_map_suits_gets_none(build):
     assert fitted(build)[1] is None
 

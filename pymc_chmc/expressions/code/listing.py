@@ -87,6 +87,10 @@ class Listing:
             table[word] = end // BYTES
             branch._write(table[end // BYTES :])
 
+    def __call__(self, source: Floats, target: Floats) -> None:
+        """Evaluate once, with a table of its own."""
+        target[:] = self.run(self.table, source)
+
     def run(self, table: Any, source: Floats) -> Floats:
         """Evaluate from Python."""
         source, target = np.ascontiguousarray(source, np.float64), np.empty(self.output_size)

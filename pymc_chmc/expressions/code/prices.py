@@ -5,7 +5,7 @@ import math
 from pymc_chmc.expressions.code.schedule import Step
 from pymc_chmc.machine.interpreter import BLOCK
 from pymc_chmc.machine.lanes import WIDTH
-from pymc_chmc.machine.operations import OPERATIONS
+from pymc_chmc.machine.primitives import PRIMITIVES
 
 _TO_START = 3.0  # an instruction
 _A_ROW = {"gather": 0.4, "scatter": 0.9, "running_sum": 1.0, "sum_softplus": 0.4}
@@ -20,8 +20,8 @@ def nanoseconds(loops: list[list[Step]]) -> float:
 
 
 def _price(step: Step) -> float:
-    if step.op in OPERATIONS:
-        each = OPERATIONS[step.op].price
+    if step.op in PRIMITIVES:
+        each = PRIMITIVES[step.op].price
     elif step.op in ("product", "transposed_product"):
         each = _MATRIX_ENTRY * step.data.shape[1]
     elif step.op in _A_ROW:

@@ -1,12 +1,13 @@
 """Arrays that are affine in the latent variables, with coefficients that depend on the scales."""
 
 import functools
-import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from pymc_chmc.expressions.nodes import Ints
 from pymc_chmc.expressions.scale_map.scalars import NoStructureError, Recorder, Scalars
 from pymc_chmc.maps.scale_map.elimination import ranks
 from pymc_chmc.native.jit import Floats
@@ -17,12 +18,12 @@ MOST_TERMS = 20_000_000  # about a gigabyte
 
 @dataclass(eq=False)
 class Affine:
-    """Term `t` adds `weights[t] · slot[slots[t]] · x[variables[t]]` to flat element `rows[t]`."""
+    """Term `t` adds `weights[t] · slot[slots[t]] · x[variables[t]]` to row `rows[t]`."""
 
-    shape: tuple[int, ...]
-    rows: Any
-    variables: Any
-    slots: Any
+    size: int
+    rows: Ints
+    variables: Ints
+    slots: Ints
     weights: Floats
 
     @classmethod
@@ -30,12 +31,9 @@ class Affine:
         """Return an array in which no latent variable appears."""
         rows = np.flatnonzero(scalars.weights)
         taken = scalars.take(rows)
-        return cls(scalars.shape, rows, np.full(rows.size, CONSTANT), taken.slots, taken.weights)
-
-    @property
-    def size(self) -> int:
-        """The number of elements."""
-        return math.prod(self.shape)
+        return cls(
+            scalars.weights.size, rows, np.full(rows.size, CONSTANT), taken.slots, taken.weights
+        )
 
     @property
     def _columns(self) -> tuple[Any, ...]:
@@ -59,27 +57,40 @@ class Affine:
     def plus(self, other: "Affine") -> "Affine":
         """Add an array of the same shape."""
         pairs = zip(self._columns, other._columns, strict=True)
-        return Affine(self.shape, *map(np.concatenate, pairs))
+        return Affine(self.size, *map(np.concatenate, pairs))
 
     def only(self, terms: Any) -> "Affine":
         """Keep some of the terms."""
-        return Affine(self.shape, *(column[terms] for column in self._columns))
+        return Affine(self.size, *(column[terms] for column in self._columns))
 
     def moved(
-        self, shape: tuple[int, ...], to: Any, source: Any, by: Scalars | None, recorder: Recorder
+        self, size: int, to: Ints, source: Ints, by: Scalars | None, recorder: Recorder
     ) -> "Affine":
         """Return the array whose elements `to` get the elements `source`, times `by`."""
         order, starts, counts = self._by_row
         counts = counts[source]
-        if counts.sum() > MOST_TERMS:
-            raise NoStructureError("the linear predictors have too many terms")
+        afford(counts.sum(), "a linear predictor")
         links = np.repeat(np.arange(counts.size), counts)
         terms = order[starts[source][links] + ranks(counts)]
         slots, weights = self.slots[terms], self.weights[terms]
         if by is not None:
             weights = weights * by.weights[links]
             slots = slots if by.is_constant else recorder.product(slots, by.slots[links])
-        return Affine(shape, to[links], self.variables[terms], slots, weights)
+        return Affine(size, to[links], self.variables[terms], slots, weights)
+
+    def spread(self, size: int) -> "Affine":
+        """Return so many rows, if this is a scalar."""
+        if size == self.size:
+            return self
+        tiled = (np.tile(column, size) for column in self._columns[1:])
+        return Affine(size, np.repeat(np.arange(size), self.rows.size), *tiled)
+
+    def by_layers(self) -> Iterator[Scalars]:
+        """Yield arrays of the scales whose sum this is. It must hold no latent variable."""
+        for layer in layers(self.rows):
+            part, rows = Scalars.of(np.zeros(self.size)), self.rows[layer]
+            part.weights[rows], part.slots[rows] = self.weights[layer], self.slots[layer]
+            yield part
 
     def merged(self) -> "Affine":
         """Add up like terms, and drop those that cancel."""
@@ -87,7 +98,7 @@ class Affine:
         keys, inverse = np.unique(self.rows * variables.size + columns, return_inverse=True)
         weights = np.bincount(inverse, self.weights, keys.size)
         rows, columns = np.divmod(keys[weights != 0], max(variables.size, 1))
-        return Affine(self.shape, rows, variables[columns], slots[columns], weights[weights != 0])
+        return Affine(self.size, rows, variables[columns], slots[columns], weights[weights != 0])
 
     def distinct(self) -> tuple[Any, Any, Any]:
         """Return the distinct pairs of variable and slot, and which of them each term has."""
@@ -100,11 +111,10 @@ class Affine:
             keys, columns = np.unique(keys, return_inverse=True)
         return keys // width + CONSTANT, keys % width, columns
 
-    def cumulative(self, axis: int) -> "Affine":
-        """Return the running sum, at the cost of only those terms that do not cancel."""
-        stride, length = math.prod(self.shape[axis + 1 :]), self.shape[axis]
-        times = self.rows // stride % length
-        lines, columns = self.rows - times * stride, self.distinct()[2]
+    def cumulative(self, length: int) -> "Affine":
+        """Return running sums of this length, at the cost of only the terms that do not cancel."""
+        times = self.rows % length
+        lines, columns = self.rows - times, self.distinct()[2]
         order = np.lexsort((times, columns, lines))
         times, lines, columns = times[order], lines[order], columns[order]
         first = np.r_[True, (np.diff(lines) != 0) | (np.diff(columns) != 0)]
@@ -112,8 +122,19 @@ class Affine:
         totals -= (totals - weights)[first][np.cumsum(first) - 1]
         until = np.where(np.roll(first, -1), length, np.roll(times, -1))
         spans = (until - times) * (np.abs(totals) > 1e-9 * np.abs(weights))
-        if spans.sum() > MOST_TERMS:
-            raise NoStructureError("a running sum has too many terms")
+        afford(spans.sum(), "a running sum")
         each = np.repeat(np.arange(spans.size), spans)
-        rows, terms = lines[each] + (times[each] + ranks(spans)) * stride, order[each]
-        return Affine(self.shape, rows, self.variables[terms], self.slots[terms], totals[each])
+        rows, terms = lines[each] + times[each] + ranks(spans), order[each]
+        return Affine(self.size, rows, self.variables[terms], self.slots[terms], totals[each])
+
+
+def afford(terms: int | np.integer[Any], what: str) -> None:
+    """Give up on something that needs so many terms."""
+    if terms > MOST_TERMS:
+        raise NoStructureError(f"{what} has too many terms")
+
+
+def layers(rows: Ints) -> list[Ints]:
+    """Split terms into groups in which no two have the same row."""
+    order, depth = np.argsort(rows, kind="stable"), ranks(np.bincount(rows))
+    return [order[depth == layer] for layer in range(depth.max(initial=-1) + 1)]

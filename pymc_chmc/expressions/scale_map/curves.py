@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_chmc.expressions.scale_map import formulas
+from pymc_chmc.expressions.code.listing import Listing
+from pymc_chmc.expressions.nodes import Node, gather, new_input
+from pymc_chmc.expressions.rewriting import rewritten
 from pymc_chmc.expressions.scale_map.affine import Affine
-from pymc_chmc.expressions.scale_map.formulas import Formula, Leaf
 from pymc_chmc.expressions.scale_map.scalars import NoStructureError, Recorder, Scalars
 from pymc_chmc.native.jit import Floats
 
@@ -18,58 +19,47 @@ _SMALL_STEP = 1e-3  # relative; its second differences keep about ten digits
 _GAUSS_HERMITE = 3**0.5  # differences this many deviations wide average over a Gaussian
 
 
-def predictor_key(leaf: Leaf, shape: tuple[int, ...]) -> tuple[int, bytes]:
-    """Return what two leaves share if they are the same predictor."""
-    return id(leaf.affine), np.broadcast_to(leaf.rows, shape).tobytes()
-
-
 class Curve:
-    """`Σ weight · formula`, with the formula's latent leaves as its predictors."""
+    """`Σ weight · formula`. Those of the formula's `leaves` that are latent are its predictors."""
 
-    def __init__(self, weight: Scalars, formula: Formula, recorder: Recorder) -> None:
-        self._shape, self._order = weight.shape, list(formulas.nodes(formula))
-        self._leaves = [node for node in self._order if isinstance(node, Leaf)]
-        alike: dict[Any, list[Leaf]] = {}
-        for leaf in self._leaves:
-            if leaf.affine.is_latent:
-                alike.setdefault(predictor_key(leaf, self._shape), []).append(leaf)
-        if len(alike) > _MOST_PREDICTORS:
+    def __init__(
+        self, weight: Scalars, formula: Node, leaves: dict[Node, Affine], recorder: Recorder
+    ) -> None:
+        order = sorted(leaves, key=lambda leaf: not leaves[leaf].is_latent)
+        self._leaves = [leaves[leaf] for leaf in order]
+        self.predictors = [leaf for leaf in self._leaves if leaf.is_latent]
+        if len(self.predictors) > _MOST_PREDICTORS:
             raise NoStructureError("a nonlinear term has too many inputs")
-        self._copies = [
-            sorted(leaves, key=lambda leaf: leaf.rows.size) for leaves in alike.values()
-        ]
-        self._weight, self._recorder = weight, recorder
-        self._pairs = list(itertools.combinations_with_replacement(range(len(alike)), 2))
-        self.predictors = [leaves[0] for leaves in self._copies]
+        ends = np.cumsum([leaf.size for leaf in order])
+        self._spans = [slice(end - leaf.size, end) for leaf, end in zip(order, ends, strict=True)]
+        source = new_input(ends[-1] + 1)
+        parts = {x: gather(source, np.r_[span]) for x, span in zip(order, self._spans, strict=True)}
+        self._listing = Listing(source, ends[-1], rewritten([formula], parts)[0])
+        self._table = self._listing.table
+        self._weight, self._recorder, self._rows = weight, recorder, weight.weights.size
+        self._pairs = list(itertools.combinations_with_replacement(range(len(self.predictors)), 2))
 
     @property
     def is_bilinear(self) -> bool:
         """Whether it joins two groups of latent variables, and not just one and a few numbers."""
-        return sum(np.unique(leaf.affine.variables).size > _FEW for leaf in self.predictors) > 1
+        return sum(np.unique(leaf.variables).size > _FEW for leaf in self.predictors) > 1
 
     def products(self) -> Iterator[tuple[Affine, Affine]]:
         """Yield each predictor alone, and then each pair, in the order of `expand`'s weights."""
-        every = np.arange(self._weight.weights.size)
-        weight = self._weight.take(every)
-        plain, weighted = [], []
-        for leaf in self.predictors:
-            source = np.broadcast_to(leaf.rows, self._shape).ravel()
-            plain.append(leaf.affine.moved(every.shape, every, source, None, self._recorder))
-            if weight.is_constant and (weight.weights == 1).all():
-                weighted.append(plain[-1])
-            else:
-                weighted.append(plain[-1].moved(every.shape, every, every, weight, self._recorder))
-        one = Affine.of(Scalars.of(np.ones(every.size)))
+        every, weight = np.arange(self._rows), self._weight
+        weighted = plain = [leaf.spread(self._rows) for leaf in self.predictors]
+        if not (weight.is_constant and (weight.weights == 1).all()):
+            weighted = [x.moved(self._rows, every, every, weight, self._recorder) for x in plain]
+        one = Affine.of(Scalars.of(np.ones(self._rows)))
         yield from ((left, one) for left in weighted)
         yield from ((weighted[a], plain[b]) for a, b in self._pairs)
 
     def expand(self, slots: Floats, x: Floats, deviations: list[Floats] | None) -> list[Floats]:
         """Return the products' weights near `x`, averaged over the predictors' deviations."""
-        values = {id(a): a.values(slots, x) for a in {leaf.affine for leaf in self._leaves}}
-        known = {id(leaf): values[id(leaf.affine)][leaf.rows] for leaf in self._leaves}
-        centres = [known[id(leaf)] for leaf in self.predictors]
+        known = np.concatenate([leaf.values(slots, x) for leaf in self._leaves])
+        centres = [known[span] for span in self._spans[: len(self.predictors)]]
         small = [_SMALL_STEP * (1 + np.abs(centre)) for centre in centres]
-        sign = np.sign(self._weight.weights * slots[self._weight.slots]).ravel()
+        sign = np.sign(self._weight.weights * slots[self._weight.slots])
         if deviations is None:
             slope, bend = self._differences(known, centres, small, sign)
         else:
@@ -84,20 +74,21 @@ class Curve:
         return [*slope, *(bend[a, b] * (0.5 if a == b else 1.0) for a, b in self._pairs)]
 
     def _flat(self, arrays: list[Floats]) -> Floats:
-        flat = np.empty((len(arrays), *self._shape))
+        flat = np.empty((len(arrays), self._rows))
         for row, array in enumerate(arrays):
             flat[row] = array
-        return flat.reshape(len(arrays), -1)
+        return flat
 
     def _differences(
-        self, known: dict[int, Any], centres: list[Floats], steps: list[Floats], sign: Floats
+        self, known: Floats, centres: list[Floats], steps: list[Floats], sign: Floats
     ) -> tuple[Floats, Floats]:
         """Return each row's gradient and Hessian. A row that is not finite has a NaN gradient."""
 
         def at(*moves: tuple[int, float]) -> Any:
-            changed = {a: centres[a] + way * steps[a] for a, way in moves}
-            leaves = {id(leaf): value for a, value in changed.items() for leaf in self._copies[a]}
-            return formulas.evaluate(self._order, known, leaves)
+            source = known.copy()
+            for a, way in moves:
+                source[self._spans[a]] += way * steps[a]
+            return self._listing.run(self._table, source)
 
         count, middle = len(centres), self._flat([at()])[0]
         up, down = (self._flat([at((a, way)) for a in range(count)]) for way in (1.0, -1.0))

@@ -28,6 +28,7 @@ class Structure:
     curves: list[Curve] = field(default_factory=list)
     sums: list[Floats] = field(default_factory=list)  # weights of the coordinates
     factors: list[Any] = field(default_factory=list)  # scales that are Cholesky factors
+    left_out: list[str] = field(default_factory=list)  # why some terms with latents are missing
     later: Any = field(default_factory=lambda: np.zeros(0, "u4"))  # as in `Differences`
     earlier: Any = field(default_factory=lambda: np.zeros(0, "u4"))
 

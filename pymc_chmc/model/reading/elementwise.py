@@ -12,25 +12,15 @@ from pymc_chmc.expressions.code.schedule import is_view
 from pymc_chmc.expressions.guards import guarded
 from pymc_chmc.expressions.nodes import FEW_ROWS, Node, UnsupportedError, apply, gather, join
 from pymc_chmc.expressions.repeats import once_a_value
+from pymc_chmc.machine.primitives import PRIMITIVES
 from pymc_chmc.model.reading.tensors import Live, live, shape_of
 
-_RENAMED = {
-    **{"Sqr": "square", "TrueDiv": "div", "GammaLn": "lgamma", "Psi": "digamma"},
-    **{"LT": "less", "LE": "less_equal", "EQ": "equal", "NEQ": "not_equal"},
-    **{"ScalarMaximum": "maximum", "ScalarMinimum": "minimum", "AND": "mul", "OR": "maximum"},
-    **{"XOR": "not_equal"},
-    **{f"Arc{name}": f"a{name.lower()}" for name in ("Sin", "Cos", "Tan", "Sinh", "Cosh", "Tanh")},
-    **{
-        name: name.lower()
-        for name in (
-            *("Add", "Sub", "Mul", "Neg", "Abs", "Sign", "Floor", "Sqrt", "Maximum", "Minimum"),
-            *("Exp", "Expm1", "Log", "Log1p", "Erf", "Erfc", "Erfcx"),
-            *("Sin", "Cos", "Tan", "Sinh", "Cosh", "Tanh"),
-        )
-    },
-}
 FUNCTIONS: dict[str, Callable[..., Node]] = {
-    **{name: functools.partial(apply, op) for name, op in _RENAMED.items()},
+    **{
+        name: functools.partial(apply, op)
+        for op, row in PRIMITIVES.items()
+        for name in row.pytensor.split()
+    },
     **dict.fromkeys(["Identity", "Cast"], lambda x: x),
     "Second": lambda _, x: x,
     "GT": lambda a, b: apply("less", b, a),
@@ -43,7 +33,6 @@ FUNCTIONS: dict[str, Callable[..., Node]] = {
     "Log2": lambda x: apply("log", x) / math.log(2),
     "Log10": lambda x: apply("log", x) / math.log(10),
     "Switch": guarded,
-    "Share": functools.partial(apply, "share"),
     "Pow": formulas.power,
     "Sigmoid": formulas.sigmoid,
     "Softplus": formulas.softplus,

@@ -6,31 +6,51 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pymc_chmc.expressions import dense
+from pymc_chmc.expressions import dense, unrolled
 from pymc_chmc.expressions.nodes import (
     FEW_ROWS,
+    Ints,
     Node,
     UnsupportedError,
     collect,
     constant,
     gather,
     join,
+    numbered,
     scattered,
 )
 from pymc_chmc.expressions.repeats import product_once_a_row
-from pymc_chmc.model.reading.elementwise import combine
-from pymc_chmc.model.reading.tensors import Live, live, shape_of
+from pymc_chmc.model.reading.elementwise import broadcasted, combine
+from pymc_chmc.model.reading.tensors import Live, Shape, Value, live, shape_of
 
+_SMALL_ORDER = 12  # LAPACK is faster on larger matrices, though it takes them one by one
 _FEW_COLUMNS = 8  # up to here a product goes column by column, and so shares the rows' loop
 _SPARSE = 1 / 12  # the share of non-zeros below which looking them up beats a dense product
 
 
-def _one_matrix(value: Any) -> int:
-    """Return the order of a square matrix that is not batched."""
-    *batch, _, order = shape_of(value)
-    if math.prod(batch) > 1:
-        raise UnsupportedError("a batch of matrices")
-    return order
+class OneAtATimeError(UnsupportedError):
+    """The op can be read for each member of its batch, but not for all at once."""
+
+
+def _stacked(value: Value, batch: Shape, core: Shape) -> tuple[Node, Ints]:
+    """Return a tensor's node, and its elements' numbers with one last axis for the batch."""
+    tensor = live(value)
+    numbers = tensor.numbers().reshape(*tensor.shape[: len(tensor.shape) - len(core)], *core)
+    return tensor.node, np.moveaxis(
+        np.broadcast_to(numbers, batch + core).reshape(-1, *core), 0, -1
+    )
+
+
+def _unstacked(node: Node, batch: Shape, core: Shape) -> Live:
+    numbers = np.moveaxis(numbered((*core, math.prod(batch))), -1, 0)
+    return Live(gather(node, numbers), batch + core)
+
+
+def _is_unrolled(batch: Shape, order: int) -> bool:
+    """Say whether to work across a batch, or else on one matrix. Large ones are taken in turn."""
+    if math.prod(batch) > 1 and order > _SMALL_ORDER:
+        raise OneAtATimeError
+    return math.prod(batch) > 1
 
 
 def _fixed_times(matrix: Any, vector: Node) -> Node:
@@ -58,8 +78,8 @@ def _fixed_product(matrix: Any, other: Live) -> Live:
     return Live(dense.transposed(join(columns, [rows] * count), (count, rows)), (rows, count))
 
 
-def _transpose(x: Live) -> Live:
-    return x.at(x.numbers().T)
+def _transpose(x: Value) -> Value:
+    return x.at(x.numbers().T) if isinstance(x, Live) else x.T
 
 
 def _reshaped(value: Any, shape: tuple[int, ...]) -> Any:
@@ -75,42 +95,56 @@ def _product(a: Any, b: Any) -> Live:
     a, b = live(a), live(b)
     if k > 1 and m * n * k > 2 * FEW_ROWS:
         return Live(dense.matmul(a.node, b.node, (m, k, n)), (m, n))
-    left = np.broadcast_to(a.numbers()[:, None], (m, n, k))
-    right = np.broadcast_to(b.numbers().T, (m, n, k))
-    terms = combine("Mul", [gather(a.node, left), gather(b.node, right)])
-    owners = np.repeat(np.arange(m * n), k)
-    return Live(terms if k == 1 else collect(m * n, [scattered(terms, owners)]), (m, n))
+    left, right = a.numbers()[..., None], b.numbers()[..., None]
+    return Live(unrolled.matmul(a.node, left, b.node, right), (m, n))
 
 
-def dot(a: Any, b: Any) -> Live:
-    """Trace a product of vectors and matrices. Only the left one may be a batch."""
+def dot(_: Any, a: Value, b: Value) -> Live:
+    """Read a product of vectors, or of matrices that may be batched."""
     left, right = shape_of(a), shape_of(b)
-    if math.prod(right[:-2]) > 1:
-        raise UnsupportedError("a batch of matrices")
     k, columns = left[-1], right[-1:] if len(right) > 1 else ()
-    a, b = _reshaped(a, (math.prod(left[:-1]), k)), _reshaped(b, (k, math.prod(columns)))
-    return Live(_product(a, b).node, (*left[:-1], *columns))
+    if math.prod(right[:-2]) == 1:
+        a, b = _reshaped(a, (math.prod(left[:-1]), k)), _reshaped(b, (k, math.prod(columns)))
+        return Live(_product(a, b).node, (*left[:-1], *columns))
+    batch, m, n = np.broadcast_shapes(left[:-2], right[:-2]), left[-2], right[-1]
+    if math.prod(left[:-2]) == 1:
+        flipped = dot(None, live(b).at(live(b).numbers().mT), _transpose(_reshaped(a, (m, k))))
+        return flipped.at(flipped.numbers().mT)
+    _is_unrolled(batch, round((m * k * n) ** (1 / 3)))
+    node = unrolled.matmul(*_stacked(a, batch, (m, k)), *_stacked(b, batch, (k, n)))
+    return _unstacked(node, batch, (m, n))
 
 
 def cholesky(op: Any, x: Live) -> Live:
-    """Trace a factorisation. Only the triangle that it reads is computed."""
-    n = _one_matrix(x)
+    """Read a factorisation. Only the triangle that it reads is computed."""
+    batch, n = x.shape[:-2], x.shape[-1]
+    x = x if op.lower else x.at(x.numbers().mT)
     if n == 1:
         return Live(combine("Sqrt", [x.node]), x.shape)
-    square = x.node if op.lower else dense.transposed(x.node, (n, n))
-    below = np.flatnonzero(np.tri(n))
-    factor = dense.cholesky(collect(n * n, [scattered(gather(square, below), below)]), n)
-    return Live(factor if op.lower else dense.transposed(factor, (n, n)), x.shape)
+    if _is_unrolled(batch, n):
+        factor = _unstacked(unrolled.cholesky(*_stacked(x, batch, (n, n))), batch, (n, n))
+    else:
+        below = np.flatnonzero(np.tri(n))
+        triangle = collect(n * n, [scattered(gather(x.node, below), below)])
+        factor = Live(dense.cholesky(triangle, n), x.shape)
+    return factor if op.lower else factor.at(factor.numbers().mT)
 
 
-def solve_triangular(op: Any, matrix: Any, right: Any) -> Live:
-    """Trace a solve. A batch of right-hand sides becomes more columns."""
-    n, right = _one_matrix(matrix), live(right)
+def solve_triangular(op: Any, matrix: Value, right: Value) -> Live:
+    """Read a solve. With one matrix, a batch of right-hand sides becomes more columns."""
+    matrix, right = live(matrix), live(right)
+    n, core = matrix.shape[-1], right.shape[len(right.shape) - op.b_ndim :]
     if op.unit_diagonal:
-        raise UnsupportedError("a unit diagonal")
-    lower = live(matrix).node if op.lower else dense.transposed(live(matrix).node, (n, n))
-    columns = np.moveaxis(right.numbers(), -op.b_ndim, 0).reshape(n, -1)
+        matrix = broadcasted("Switch", np.eye(n), 1.0, matrix)
+    batch = np.broadcast_shapes(matrix.shape[:-2], right.shape[: -op.b_ndim])
+    if _is_unrolled(matrix.shape[:-2], n):
+        (a, lower), (b, rows) = _stacked(matrix, batch, (n, n)), _stacked(right, batch, core)
+        way = slice(None, None, 1 if op.lower else -1)
+        solved = unrolled.solve(a, lower[way, way], b, rows.reshape(n, -1, rows.shape[-1])[way])
+        return _unstacked(gather(solved, numbered(rows.shape)[way]), batch, core)
     if n == 1:
-        return Live(combine("TrueDiv", [right.node, lower]), right.shape)
-    solved = dense.solve(lower, gather(right.node, columns), columns.shape, "NT"[not op.lower])
+        return Live(combine("TrueDiv", [right.node, matrix.node]), right.shape)
+    a = matrix.node if op.lower else dense.transposed(matrix.node, (n, n))
+    columns = np.moveaxis(right.numbers(), -op.b_ndim, 0).reshape(n, -1)
+    solved = dense.solve(a, gather(right.node, columns), columns.shape, "NT"[not op.lower])
     return Live(gather(solved, np.argsort(columns.ravel())), right.shape)

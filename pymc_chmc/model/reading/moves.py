@@ -8,8 +8,8 @@ from pytensor.tensor import subtensor
 from pymc_chmc.expressions.nodes import UnsupportedError, collect, gather, join, scattered
 from pymc_chmc.model import reference
 from pymc_chmc.model.reading.elementwise import combine
+from pymc_chmc.model.reading.ops import MOVES
 from pymc_chmc.model.reading.tensors import Live, live, shape_of
-from pymc_chmc.model.structure.graph import MOVES
 
 
 def _numbers(value: Any, first: int = 0) -> Any:

@@ -14,13 +14,14 @@ from pymc_chmc.expressions.nodes import (
     collect,
     constant,
     gather,
+    plain_sum,
     scattered,
 )
 from pymc_chmc.expressions.repeats import once_a_value
-from pymc_chmc.expressions.sums import holds_everywhere, total
+from pymc_chmc.expressions.sums import holds_everywhere
 from pymc_chmc.model.reading.elementwise import SHORT_AXIS, broadcasted, combine
+from pymc_chmc.model.reading.ops import name_of
 from pymc_chmc.model.reading.tensors import Live
-from pymc_chmc.model.structure.graph import name_of
 
 REDUCTIONS = {"Sum": "Add", "Prod": "Mul", "All": "AND", "Any": "OR", "Max": "Maximum"}
 REDUCTIONS["Min"] = "Minimum"
@@ -48,7 +49,7 @@ def _everywhere(truth: Node, rows: int) -> Node:
 def _along(name: str, node: Node, lines: Any) -> Node:
     count, length = lines.shape
     if count == 1 and name in ("Add", "AND"):
-        return (total if name == "Add" else _everywhere)(node, length)
+        return (plain_sum if name == "Add" else _everywhere)(node, length)
     if name == "Add" and length > 1 and (length > SHORT_AXIS or count <= FEW_ROWS):
         owners = np.empty(lines.size, int)
         owners[lines] = np.arange(count)[:, None]

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_chmc.expressions.nodes import Node, constant, gather
+from pymc_chmc.expressions.nodes import Node, constant, gather, numbered
+
+Shape = tuple[int, ...]
 
 
 class Live(NamedTuple):
@@ -21,7 +23,7 @@ class Live(NamedTuple):
 
     def numbers(self) -> Any:
         """Return each element's place in the node, in the tensor's shape."""
-        return np.arange(self.size).reshape(self.shape)
+        return numbered(self.shape)
 
     def at(self, numbers: Any) -> "Live":
         """Return the elements with these numbers."""
@@ -34,9 +36,16 @@ class Live(NamedTuple):
         return gather(self.node, np.broadcast_to(self.numbers(), shape))
 
 
+Value = Live | Any  # or else an array
+
+
 def live(value: Any) -> Live:
     """Return a live tensor as it is, and an array as a constant one."""
-    return value if isinstance(value, Live) else Live(constant(value), np.shape(value))
+    return (
+        value
+        if isinstance(value, Live)
+        else Live(constant(value if np.size(value) else 0), np.shape(value))
+    )
 
 
 def shape_of(value: Any) -> tuple[int, ...]:

@@ -49,6 +49,8 @@ def propose(
     else:
         surrogate = Surrogate(structure, max(_SMALL_BUDGET, _BUDGET_GRADIENTS * gradient_cost))
         try:
+            if structure.left_out:
+                raise NoStructureError("only draws can show the terms that are left out")
             maps, diagonal, draws = _by_optimising(surrogate, evaluator, start, rng)
         except (NoStructureError, np.linalg.LinAlgError):
             maps, diagonal, draws = _by_averaging(surrogate, pilot())
@@ -80,7 +82,7 @@ def _by_optimising(
 
 
 def _by_averaging(surrogate: Surrogate, draws: Draws) -> Fitted:
-    points = surrogate.structure.walks().inverse(*draws)[0]
+    points, gradients = surrogate.structure.walks().inverse(*draws)[:2]
     mean = points.mean(axis=0)
     # Each draw's predictors must be those at its own scales.
     each = [surrogate.predictors(point, point[None]) for point in points]
@@ -88,6 +90,8 @@ def _by_averaging(surrogate: Surrogate, draws: Draws) -> Fitted:
         [np.std(predictor, axis=0)[..., 0] for predictor in zip(*curve, strict=True)]
         for curve in zip(*each, strict=True)
     ]
+    if surrogate.structure.left_out:
+        surrogate.fit_left_out(points, gradients, deviations)
     maps = surrogate.structure.around(surrogate.expand(mean, deviations))
     whitened = maps.inverse(*draws)[0]
     if not (whitened.std(axis=0) > 0).all():

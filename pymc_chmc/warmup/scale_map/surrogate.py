@@ -33,6 +33,8 @@ class Surrogate:
             for pairs in [[pair] for pair in structure.products]
             + [list(curve.products()) for curve in self.curves]
         ]
+        if not groups:
+            raise NoStructureError(f"no term could be read: {structure.left_out}")
         exact = len(structure.products)
         self._exact = [product.values() for (product,) in groups[:exact]]
         self._curved = [product for group in groups[exact:] for product in group]
@@ -41,6 +43,9 @@ class Surrogate:
             for name in ("first", "second", "slots")
         )
         group_of = np.repeat(range(len(groups)), [sum(p.slots.size for p in g) for g in groups])
+        if not slots.any():
+            raise NoStructureError("no term that could be read depends on a scale")
+        self._rest = np.zeros((2, structure.size + len(structure.sums)))  # a diagonal of Q, and b
         self._full_tape = recorder.tape()[0]
         self._terms = first, second, slots, group_of
         self._lay_out(budget)
@@ -109,37 +114,55 @@ class Surrogate:
         slots = self.slots(coordinates)
         columns = np.array([self.structure.variables(draw) for draw in draws]).T.copy()
         return [
-            [
-                self._matrix(leaf.affine).times(slots, columns)[leaf.rows]
-                for leaf in curve.predictors
-            ]
+            [self._matrix(leaf).times(slots, columns) for leaf in curve.predictors]
             for curve in self.curves
         ]
 
-    def expand(self, coordinates: Floats, deviations: Deviations | None) -> ConditionalGaussian:
-        """Return the map whose nonlinear terms are expanded about this point."""
-        structure, pattern = self.structure, self._pattern
-        slots, x = self.slots(coordinates), structure.variables(coordinates)
+    def _values(self, coordinates: Floats, deviations: Deviations | None) -> Floats:
+        """Return each term's value, with the curves expanded about this point."""
+        slots, x = self.slots(coordinates), self.structure.variables(coordinates)
         weights = (
             weight
             for index, curve in enumerate(self.curves)
             for weight in curve.expand(slots, x, deviations[index] if deviations else None)
         )
         curved = [product.values(w) for product, w in zip(self._curved, weights, strict=True)]
-        values = np.concatenate(self._exact + curved)[self._sources]
+        return np.concatenate(self._exact + curved)
+
+    def fit_left_out(self, points: Floats, gradients: Floats, deviations: Deviations) -> None:
+        """Stand in for missing terms: regress the gradient that they leave on each coordinate."""
+        structure, (first, second, slots, _) = self.structure, self._terms
+        values, rest = self._values(points.mean(axis=0), deviations), gradients.copy()
+        for point, row in zip(points, rest, strict=True):
+            x, terms = structure.variables(point), values * self.slots(point)[slots]
+            own = np.bincount(first % x.size, terms * x[second], x.size)
+            own += np.bincount(second % x.size, terms * x[first], x.size)
+            row -= own[: row.size] + own[row.size : -1] @ np.reshape(structure.sums, (-1, row.size))
+        centred = points - points.mean(axis=0)
+        precision = np.maximum(-(rest * centred).mean(axis=0) / centred.var(axis=0), 0.0)
+        self._rest[:, : structure.size] = (
+            precision,
+            rest.mean(axis=0) + precision * points.mean(axis=0),
+        )
+
+    def expand(self, coordinates: Floats, deviations: Deviations | None) -> ConditionalGaussian:
+        """Return the map whose nonlinear terms are expanded about this point."""
+        structure, pattern, x = self.structure, self._pattern, self.structure.variables(coordinates)
+        values = self._values(coordinates, deviations)[self._sources]
         values *= np.concatenate([self._q_factors, x[self._b_partners]])
         values = np.bincount(self._merge, values)
         here = self._tape.values(coordinates[structure.scales])
         diagonal = np.bincount(self._targets, values * here[self._slots], self._entries)
-        diagonal = diagonal[pattern.starts[:-1]]
+        precision, pull = self._rest[:, self._variables]
+        diagonal = diagonal[pattern.starts[:-1]] + precision
         if not (np.isfinite(values).all() and (diagonal >= 0).all()):
             raise NoStructureError("the density is not concave in the latent variables")
         fixed = np.searchsorted(self._slots, 1)
         constants = np.zeros(self._entries)
         constants[self._targets[:fixed]] = values[:fixed]
         ridge = np.where(diagonal > 0, _RIDGE * diagonal, 1.0)
-        constants[pattern.starts[:-1]] += ridge
-        constants[pattern.rows.size :] += ridge * x[self._variables]
+        constants[pattern.starts[:-1]] += ridge + precision
+        constants[pattern.rows.size :] += ridge * x[self._variables] + pull
         starts = np.searchsorted(self._slots[fixed:], np.arange(here.size + 1)).astype("u8")
         terms = Terms(constants, starts, self._targets[fixed:].astype("u4"), values[fixed:])
         latents = self._variables[: pattern.size - len(structure.sums)]

@@ -6,48 +6,56 @@ from typing import Any
 
 import numpy as np
 from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import io_toposort
+from pytensor.tensor.elemwise import Elemwise
 
-from pymc_chmc.expressions.bounds import ANY
-from pymc_chmc.expressions.nodes import FEW_ROWS, Node, UnsupportedError, constant
+from pymc_chmc.expressions.nodes import UnsupportedError, constant
+from pymc_chmc.machine.primitives import ANY
 from pymc_chmc.model import graphs, reference
 from pymc_chmc.model.reading import matrices, reductions
 from pymc_chmc.model.reading.elementwise import combine, elementwise
 from pymc_chmc.model.reading.moves import move
-from pymc_chmc.model.reading.tensors import Live, live, shape_of
-from pymc_chmc.model.structure.graph import MOVES, inner_graph, is_elementwise, name_of
+from pymc_chmc.model.reading.ops import MOVES, inner_graph, name_of
+from pymc_chmc.model.reading.tensors import Live, Value, live, shape_of
+from pymc_chmc.support.log import shortcut
 
 _IDENTITIES = (
     *("SpecifyShape", "ViewOp", "DeepCopyOp", "ScalarFromTensor", "TensorFromScalar"),
-    *("TransformedValue", "SpecifyAssumptions"),
+    *("TransformedValue", "SpecifyAssumptions", "TensorFromXTensor", "XTensorFromTensor"),
 )
 
 
-class Tracer:
+class Reader:
     """Each variable becomes an array, a `Live` tensor, or the error that says why neither."""
 
-    def __init__(
-        self, check_bounds: bool, unknown: Collection[Any], assumed: dict[Node, bool]
-    ) -> None:
-        """The values of `unknown` shared variables are not built in. `assumed` settles switches."""
-        self._check_bounds, self._unknown, self._assumed = check_bounds, set(unknown), assumed
-        self.forks: list[Node] = []  # scalar conditions that choose between two long vectors
+    def __init__(self, check_bounds: bool, unknown: Collection[Variable] = ()) -> None:
+        """The values of `unknown` shared variables are not built in."""
+        self._check_bounds, self._unknown = check_bounds, set(unknown)
 
-    def trace(self, outputs: Sequence[Any], inputs: dict[Any, Any]) -> list[Any]:
+    def read(self, outputs: Sequence[Variable], inputs: dict[Variable, Value]) -> list[Value]:
         """Return what each output becomes."""
         known = dict(inputs)
         with reference.quietly_in_numpy():
             for node in io_toposort(list(inputs), outputs):
                 values = [known[x] if x in known else self._leaf(x) for x in node.inputs]
                 failure = next((x for x in values if isinstance(x, Exception)), None)
-                try:
-                    results = None if failure else self._results(node, values)
-                    for made, result in zip(node.outputs, results or (), strict=False):
-                        _check_whole_numbers(made, result)
-                except Exception as error:  # PyTensor will compile the terms that need this
-                    results, failure = None, error
-                known.update(zip(node.outputs, results or [failure] * node.nout, strict=True))
+                results: list[Value] = [
+                    failure or UnsupportedError("reading it failed")
+                ] * node.nout
+                with shortcut(f"PyTensor compiles {node.op}"):
+                    results = results if failure else self._try(node, values)
+                known.update(zip(node.outputs, results, strict=True))
         return [known[x] if x in known else self._leaf(x) for x in outputs]
+
+    def _try(self, node: Any, values: list[Value]) -> list[Value]:
+        try:
+            results = self._results(node, values)
+            for made, result in zip(node.outputs, results, strict=True):
+                _check_whole_numbers(made, result)
+        except (UnsupportedError, IndexError) as error:  # `reference` reports a bad index
+            return [error] * node.nout
+        return results
 
     def _leaf(self, variable: Any) -> Any:
         if hasattr(variable, "data"):
@@ -63,7 +71,8 @@ class Tracer:
         if graphs.is_foreign_or_random(node):
             raise UnsupportedError(f"{node.op} may give another value next time")
         if not any(isinstance(value, Live) for value in values):
-            found = reference.node_outputs(node, values)
+            if not (found := reference.node_outputs(node, values)):
+                raise UnsupportedError(f"{node.op} fails on the data")
             return [found[made] for made in node.outputs]
         if name in ("Shape", "Shape_i"):
             lengths = np.array(shape_of(values[0]), np.int64)
@@ -74,10 +83,8 @@ class Tracer:
             return values[:1]
         if name in MOVES:
             return move(name, node, values)
-        if is_elementwise(node.outputs[0]):
+        if isinstance(node.op, Elemwise):
             shape = np.broadcast_shapes(*map(shape_of, values))
-            if name == "Switch":
-                values = [self._settled(*values), *values[1:]]
             return [np.zeros(shape) if 0 in shape else elementwise(name, node, values)]
         if name in reductions.REDUCTIONS:
             return [reductions.reduce(name, node, *values)]
@@ -85,25 +92,15 @@ class Tracer:
             return [reductions.softmax(name, node, *values)]
         if name == "CumSum":
             return [reductions.running_sum(node, *values)]
-        if name in ("Dot", "Dot22"):
-            return [matrices.dot(*values)]
+        if name == "Dot":
+            return [matrices.dot(None, *values)]
         if name in ("Cholesky", "SolveTriangular"):
             operation = matrices.cholesky if name == "Cholesky" else matrices.solve_triangular
             return [operation(getattr(node.op, "core_op", node.op), *values)]
         if isinstance(node.op, OpFromGraph):
             inner = inner_graph(node.op)
-            return self.trace(inner.outputs, dict(zip(inner.inputs, values, strict=True)))
+            return self.read(inner.outputs, dict(zip(inner.inputs, values, strict=True)))
         raise UnsupportedError(str(node.op))
-
-    def _settled(self, condition: Any, *branches: Any) -> Any:
-        if not isinstance(condition, Live) or condition.node.size > 1:
-            return condition
-        if condition.node in self._assumed:
-            return np.full(condition.shape, self._assumed[condition.node])
-        long = all(isinstance(x, Live) and x.node.size > FEW_ROWS for x in branches)
-        if long and condition.node.number is None:
-            self.forks.append(condition.node)
-        return condition
 
     def _checked(self, value: Any, *conditions: Any) -> Any:
         """PyMC's compiler turns a failed check of a parameter into a log density of -inf."""

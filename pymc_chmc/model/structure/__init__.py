@@ -1,1 +1,0 @@
-"""Read from a model's graph which variables are scales, and how the density depends on them."""
