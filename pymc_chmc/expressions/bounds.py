@@ -12,7 +12,7 @@ from pymc_chmc.machine.primitives import ANY, POSITIVE, PRIMITIVES, UNIT
 # from an overflow is not allowed for: the density is then NaN, where a check would make it -inf.
 Bounds = tuple[float, float] | None
 COMPARISONS = ("less", "less_equal", "equal", "not_equal")
-_MAY_FAIL = ("cholesky", "solve")
+_MAY_FAIL = ("cholesky", "solve", "invert", "eigen")
 
 
 def bounds(op: str, given: Sequence[Any], data: Any) -> Bounds:
@@ -21,8 +21,12 @@ def bounds(op: str, given: Sequence[Any], data: Any) -> Bounds:
         return None if np.isnan(data).any() else (float(data.min()), float(data.max()))
     if op in COMPARISONS:
         return UNIT
+    if op in ("pick", "loop"):
+        return given[0] if op == "pick" else ANY
     if None in given or op in _MAY_FAIL:
         return None
+    if op in ("floor", "rint"):
+        return float(np.floor(given[0][0])), float(np.ceil(given[0][1]))
     if op in ("square", "abs"):
         largest = max(map(abs, given[0]))
         return 0.0, largest * largest if op == "square" else largest

@@ -1,12 +1,25 @@
-"""Operations on whole matrices, stored by rows, and their adjoints."""
+"""Operations on whole arrays, and their adjoints. Matrices are stored by rows."""
 
 from typing import Any
 
 import numpy as np
 
-from pymc_chmc.expressions.nodes import Node, apply, constant, filled, gather, make, row_sum
+from pymc_chmc.expressions.nodes import (
+    Node,
+    apply,
+    collect,
+    constant,
+    filled,
+    gather,
+    make,
+    row_sum,
+    scattered,
+)
 
-WHOLE = ("matmul", "solve", "cholesky", "inverse", "running_sum")
+WHOLE = (
+    *("matmul", "solve", "cholesky", "inverse", "invert", "determinant", "eigen"),
+    *("running_sum", "pick", "place", "loop"),
+)
 
 
 def _whole(op: str, size: int, args: list[Node], data: tuple[Any, ...]) -> Node:
@@ -30,6 +43,40 @@ def solve(lower: Node, right: Node, shape: tuple[int, int], flipped: str = "N") 
 def cholesky(lower: Node, n: int) -> Node:
     """Factorise the symmetric matrix with this lower triangle, which has zeros above it."""
     return _whole("cholesky", n * n, [filled(lower, n * n)], (n,))
+
+
+def invert(matrix: Node, n: int) -> Node:
+    """Invert any square matrix. (The op "inverse" takes a Cholesky factor.)"""
+    return _whole("invert", n * n, [filled(matrix, n * n)], (n,))
+
+
+def determinant(matrix: Node, n: int) -> Node:
+    """Return log |det| and its sign."""
+    return _whole("determinant", 2, [filled(matrix, n * n)], (n,))
+
+
+def eigen(symmetric: Node, n: int) -> Node:
+    """Return the eigenvectors as rows, and then the rising eigenvalues."""
+    return _whole("eigen", n * n + n, [filled(symmetric, n * n)], (n,))
+
+
+def _fixed_places(index: Node, length: int, rows: int) -> Any:
+    is_fixed = index.op == "constant" and ((index.data >= 0) & (index.data < length)).all()
+    return np.broadcast_to(index.data, rows).astype(int) if is_fixed else None
+
+
+def pick(source: Node, length: int, index: Node, rows: int) -> Node:
+    """Return `source[index]`, where the index depends on the position."""
+    if (places := _fixed_places(index, length, rows)) is not None:
+        return gather(source, places)
+    return _whole("pick", rows, [filled(source, length), filled(index, rows)], (length, rows))
+
+
+def place(values: Node, length: int, index: Node, rows: int) -> Node:
+    """Return a vector of this length, to which each row is added at such an index."""
+    if (places := _fixed_places(index, length, rows)) is not None:
+        return collect(length, [scattered(values, places)])
+    return _whole("place", length, [filled(values, rows), filled(index, rows)], (length, rows))
 
 
 def running_sum(x: Node, shape: tuple[int, int]) -> Node:
@@ -57,8 +104,31 @@ def _finite_factor(x: Node) -> Node:
     return x if x.bounds is not None else apply("select", apply("equal", x, x), x, 0)
 
 
+def _of_inverse(y: Node, g: Node, n: int) -> Node:
+    """-Yᵀ G Yᵀ."""
+    return -matmul(matmul(y, g, (n, n, n), "TN"), y, (n, n, n), "NT")
+
+
+def _of_determinant(y: Node, g: Node, n: int) -> Node:
+    """g·A⁻ᵀ."""
+    return apply("scale", gather(g, [0]), transposed(invert(y.args[0], n), (n, n)))
+
+
+def _of_eigen(y: Node, g: Node, n: int) -> Node:
+    """Uᵀ M U, where M has the values' adjoints on its diagonal, and (U Gᵀ)ᵢⱼ / (wⱼ - wᵢ) off it."""
+    vectors, (i, j) = gather(y, np.arange(n * n)), n * n + np.indices((n, n))
+    turns = matmul(vectors, gather(g, np.arange(n * n)), (n, n, n), "NT")
+    middle = apply(
+        "select", i == j, gather(g, i), apply("shrink", turns, gather(y, j) - gather(y, i))
+    )
+    return matmul(matmul(vectors, middle, (n, n, n), "TN"), vectors, (n, n, n))
+
+
+_OF_SQUARE_MATRICES = {"invert": _of_inverse, "determinant": _of_determinant, "eigen": _of_eigen}
+
+
 def adjoints(node: Node, g: Node) -> list[Node]:
-    """Return the adjoint of each input of an operation on whole matrices."""
+    """Return the adjoint of each input that has one."""
     if node.op == "matmul":
         (a, b), (m, k, n, flipped) = map(_finite_factor, node.args), node.data
         g = gather(g, np.arange(m * n))
@@ -74,6 +144,12 @@ def adjoints(node: Node, g: Node) -> list[Node]:
         middle = _times_lower(matmul(node, g, (n, n, n), "TN"), n, 1, 0.5)
         half = solve(node, transposed(solve(node, middle, (n, n), "T"), (n, n)), (n, n), "T")
         return [_times_lower(half + transposed(half, (n, n)), n, 1, 0.5)]
+    if node.op == "pick":
+        return [place(gather(g, np.arange(node.data[1])), node.data[0], node.args[1], node.data[1])]
+    if node.op == "place":
+        return [pick(gather(g, np.arange(node.data[0])), node.data[0], node.args[1], node.data[1])]
+    if node.op in _OF_SQUARE_MATRICES:
+        return [_OF_SQUARE_MATRICES[node.op](node, g, *node.data)]
     backward = np.arange(node.size).reshape(node.data)[:, ::-1]
     return [gather(running_sum(gather(g, backward), node.data), backward)]
 

@@ -2,12 +2,12 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from pymc_chmc.expressions import dense
+from pymc_chmc.expressions import dense, loops
 from pymc_chmc.expressions.formulas import is_impossible, power, select, sigmoid
 from pymc_chmc.expressions.nodes import (
     Node,
@@ -23,6 +23,8 @@ from pymc_chmc.expressions.nodes import (
     scattered,
 )
 from pymc_chmc.machine.primitives import PRIMITIVES, flat
+
+_STEP = 1e-3
 
 
 def _minus(g: Node) -> Node:
@@ -60,7 +62,9 @@ def _of_extreme(g: Node, y: Node, a: Node, _: Node) -> list[Node | None]:
 def _holds_data(node: Node) -> bool:
     if node.op == "constant":
         return node.size > 1 or node.number in (0, math.inf)
-    return node.op in ("product", "collect", "join") and node.size > 1
+    if node.op == "input":
+        return node.data is not None  # of a loop's body
+    return node.op in ("product", "collect", "join", "loop") and node.size > 1
 
 
 def _unless_pinned(g: Node, x: Node, at_edge: Node) -> Node:
@@ -72,18 +76,37 @@ def _unless_pinned(g: Node, x: Node, at_edge: Node) -> Node:
     return select(at_edge, 0, g) if any(map(_holds_data, in_order(x))) else g
 
 
-def _from_table(g: Node, y: Node, x: Node) -> list[Node | None]:
+def _by_differences(y: Node, index: int) -> Node:
+    """Return ∂y/∂x = (8·Δ(h) - Δ(2h)) / 12h, where Δ(h) = f(x + h) - f(x - h), to about 10 digits.
+
+    It serves the shapes of SciPy's functions. Those that are positive are nearly linear in logs.
+    """
+    x, in_logs = y.args[index], PRIMITIVES[y.op].range[0] >= 0
+    step = _STEP * apply("minimum", size := apply("abs", x), apply("sqrt", size))
+
+    def at(steps: int) -> Node:
+        value = apply(y.op, *y.args[:index], x + steps * step, *y.args[index + 1 :])
+        return apply("log", value) if in_logs else value
+
+    slope = (8 * (at(1) - at(-1)) - (at(2) - at(-2))) / (12 * step)
+    slope = select(apply("less", apply("abs", slope), math.inf), slope, 0)
+    return y * slope if in_logs else slope
+
+
+def _from_table(g: Node, y: Node, *args: Node) -> list[Node | None]:
     """Return g·slope / divisor."""
-    row = PRIMITIVES[y.op]
-    if row.slope is not None:
-        slope = row.slope(y, x)
+    row, shares = PRIMITIVES[y.op], []
+    slopes: Any = 1.0 if row.slope is None else row.slope(y, *args)
+    for index, slope in enumerate(slopes if len(args) > 1 else [slopes]):
+        slope = _by_differences(y, index) if slope is None else slope
         is_negated = isinstance(slope, Node) and slope.op == "neg"
-        g = -_times(g, -slope) if is_negated else _times(g, slope)
-    if row.divisor is None:
-        return [g]
-    if (divisor := row.divisor(y, x)).op == "sqrt":
-        g = _unless_pinned(g, x, apply("equal", divisor.args[0], 0))
-    return [_over(g, divisor)]
+        share = -_times(g, -slope) if is_negated else _times(g, slope)
+        if row.divisor is not None:
+            if (divisor := row.divisor(y, *args)).op == "sqrt":
+                share = _unless_pinned(share, args[0], apply("equal", divisor.args[0], 0))
+            share = _over(share, divisor)
+        shares.append(share)
+    return list(shares)
 
 
 def _of_power(g: Node, y: Node, x: Node, exponent: Node) -> list[Node | None]:
@@ -147,7 +170,12 @@ class _Adjoints:
             for source, slope in node.data:
                 self.give(source, _times(g, slope), source.size)
         elif node.op in dense.WHOLE:
-            for source, share in zip(node.args, dense.adjoints(node, g), strict=True):
+            shares = (
+                loops.adjoints(node, g, pulled_back)
+                if node.op == "loop"
+                else dense.adjoints(node, g)
+            )
+            for source, share in zip(node.args, shares, strict=False):
                 self.give(source, share, source.size)
         elif node.op not in _RULES:
             raise UnsupportedError(f"{node.op} has no gradient")
@@ -157,12 +185,23 @@ class _Adjoints:
                     self.give(source, part, node.size)
 
 
-def gradient_and_value(value: Node, position: Node) -> Node:
-    """Return the gradient followed by the value. The last entry of `position` is a spare."""
+def _flowed_back(seeds: Sequence[tuple[Node, Node]]) -> _Adjoints:
     adjoints = _Adjoints()
-    adjoints.give(value, constant(1), 1)
-    for node in in_order(value)[::-1]:
+    for node, g in seeds:
+        adjoints.give(node, g, node.size)
+    for node in in_order([node for node, _ in seeds])[::-1]:
         if node.args and (g := adjoints.take(node)).number != 0:
             adjoints.pass_back(node, g)
+    return adjoints
+
+
+def pulled_back(seeds: Sequence[tuple[Node, Node]], inputs: Sequence[Node]) -> list[Node]:
+    """Return the inputs' adjoints, given pairs of an output and its adjoint."""
+    return list(map(_flowed_back(seeds).take, inputs))
+
+
+def gradient_and_value(value: Node, position: Node) -> Node:
+    """Return the gradient followed by the value. The last entry of `position` is a spare."""
+    adjoints = _flowed_back([(value, constant(1))])
     last = np.array([position.size - 1])
     return collect(position.size, [*adjoints.parts[position], scattered(value, last)])

@@ -52,3 +52,16 @@ def clip(x: Node, low: Node, high: Node) -> Node:
 def is_impossible(node: Node) -> bool:
     """Say whether a node is the infinity or NaN with which a guard answers."""
     return node.number is not None and not math.isfinite(node.number)
+
+
+def trunc(x: Node) -> Node:
+    """Round toward zero."""
+    if x.bounds is not None and x.bounds[0] >= 0:
+        return apply("floor", x)
+    return apply("sign", x) * apply("floor", apply("abs", x))
+
+
+def modulo(a: Node, b: Node) -> Node:
+    """Return Python's a % b, which has the sign of b."""
+    rest = apply("fmod", a, b)
+    return select(apply("less", apply("sign", rest) * b, 0), rest + b, rest)

@@ -13,11 +13,13 @@ from pymc_chmc.expressions.nodes import (
     collect,
     constant,
     gather,
+    join,
     numbered,
     scattered,
 )
 from pymc_chmc.expressions.repeats import once_a_value
 
+SMALL_INVERSE = 6  # the search for pivots takes the square of this many nodes
 _FEW_ADDENDS = 8  # up to here they share one loop over the rows
 
 
@@ -66,13 +68,44 @@ def solve(a: Node, lower: Ints, b: Node, right: Ints) -> Node:
     return solved
 
 
+def eliminated(a: Node, entries: Ints) -> tuple[Node, Node, Node]:
+    """Return the inverse, log |det| and its sign, by Gauss and Jordan with the largest pivots."""
+    n, _, batch = entries.shape
+    own = numbered((2 * n, batch))
+    rows = [
+        join([gather(a, row), constant(unit.repeat(batch))], [n * batch] * 2)
+        for row, unit in zip(entries, np.eye(n), strict=True)
+    ]
+    logarithm, sign = constant(0), constant(1)
+
+    def along(x: Node) -> Node:
+        return gather(x, own % batch)
+
+    for j in range(n):
+        for i in range(j + 1, n):
+            swaps = apply("less", *(apply("abs", gather(rows[k], own[j])) for k in (j, i)))
+            rows[j], rows[i] = (
+                apply("select", along(swaps), rows[x], rows[y]) for x, y in ((i, j), (j, i))
+            )
+            sign = apply("select", swaps, -sign, sign)
+        pivot = gather(rows[j], own[j])
+        logarithm, sign = logarithm + apply("abs", pivot).then("log"), sign * apply("sign", pivot)
+        lead = rows[j] / along(pivot)
+        rows = [
+            lead if i == j else row - along(gather(row, own[j])) * lead
+            for i, row in enumerate(rows)
+        ]
+    return join([gather(row, own[n:]) for row in rows], [n * batch] * n), logarithm, sign
+
+
 def work(node: Node) -> int:
     """Return about how many products `spelled_out` would make, or 0 if it would change nothing."""
     if node.op == "matmul":
         return int(np.prod(node.data[:3]))
     if node.op in ("cholesky", "solve"):
         return int(node.data[0] * (node.size + (node.op == "solve") * node.data[0] ** 2))
-    return 0
+    is_small = node.op in ("invert", "determinant") and node.data[0] <= SMALL_INVERSE
+    return int(3 * node.data[0] ** 3) if is_small else 0
 
 
 def _numbers(rows: int, columns: int, flipped: str = "N") -> Ints:
@@ -86,6 +119,9 @@ def spelled_out(node: Node) -> Node:
     a, b = node.args[0], node.args[-1]
     if node.op == "cholesky":
         return cholesky(a, _numbers(*node.data * 2))
+    if node.op in ("invert", "determinant"):
+        inverse, *rest = eliminated(a, _numbers(*node.data * 2))
+        return inverse if node.op == "invert" else join(rest, [1, 1])
     if node.op == "matmul":
         m, k, n, (left, right) = node.data
         return matmul(a, _numbers(m, k, left), b, _numbers(k, n, right))

@@ -1,7 +1,6 @@
 """The code of each instruction."""
 
 import functools
-import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -10,16 +9,17 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from pymc_chmc.machine.elementary import log1p
-from pymc_chmc.machine.frame import FIRST_OPERAND, WORDS, Frame, Operand
+from pymc_chmc.machine.frame import Frame, Operand
 from pymc_chmc.machine.lanes import DOUBLE, DOUBLES, INDEX, WIDTH, WORD, Lanes, call_library
 from pymc_chmc.machine.primitives import PRIMITIVES, ramp
-from pymc_chmc.native.calls import call_address
+from pymc_chmc.machine.whole import ON_WHOLE_ARRAYS
 
 # The second entry of a group of `WIDTH` indices may say that all equal the first, or follow it.
 SAME, CONSECUTIVE = -1, -2
 _COLUMNS_AT_ONCE = 4
-_IN_LIBRARY = ["exp", "expm1", "log", "log1p", "pow"]
-_IN_LIBRARY += [name for name, operation in PRIMITIVES.items() if operation.code is None]
+_OWN = [name for name, row in PRIMITIVES.items() if not row.in_scipy]
+IN_LIBRARY = ["exp", "expm1", "log", "log1p", "pow"]
+IN_LIBRARY += [name for name in _OWN if PRIMITIVES[name].code is None]
 _CHEAP = [name for name, operation in PRIMITIVES.items() if operation.price < 1]
 
 
@@ -33,6 +33,18 @@ def _elementwise(name: str, frame: Frame) -> None:
         return
     with frame.loop(frame.count, 1) as row:
         result.write(row, call_library(builder, name, [given.read(row) for given in inputs]))
+
+
+def _by_scipy(arity: int, frame: Frame) -> None:
+    """Call the function at `word(1)`. Cython adds an argument, and a scalar fills its lanes."""
+    builder, result = frame.builder, frame.operand(0).unmasked()
+    signature = ir.FunctionType(DOUBLE, [*[DOUBLE] * arity, INDEX])
+    function = builder.inttoptr(frame.word(1), signature.as_pointer())
+    inputs = [frame.operand(1 + i) for i in range(arity)]
+    with frame.loop(frame.count, 1) as row:
+        result.write(row, builder.call(function, [*(x.read(row) for x in inputs), INDEX(0)]))
+    with builder.if_then(builder.icmp_signed("==", frame.count, WORD(1))):
+        result[0] = Lanes.splat(builder, result.read(0))
 
 
 def _short(name: str, frame: Frame) -> None:
@@ -172,35 +184,10 @@ def _transposed_product(frame: Frame) -> None:
     _over_columns(frame, add)
 
 
-def _running_sum(frame: Frame) -> None:
-    """Restart after each `word(1)` rows, `word(-1)` times."""
-    builder, length = frame.builder, frame.word(1)
-    result, source = frame.operand(0).unmasked(), frame.operand(1).unmasked()
-    with frame.loop(frame.word(WORDS - 1), 1) as series:
-        first, total = builder.mul(series, length), cgutils.alloca_once_value(builder, DOUBLE(0))
-        with frame.loop(builder.add(first, length), 1, first) as row:
-            builder.store(builder.fadd(builder.load(total), source.read(row)), total)
-            result.write(row, builder.load(total))
-
-
-def _call_fortran(frame: Frame) -> None:
-    """Fortran takes only addresses, and ignores those that it does not expect."""
-    addresses = [frame.word(index) for index in range(FIRST_OPERAND, WORDS)]
-    call_address(frame.builder, ir.VoidType(), frame.word(1), addresses)
-
-
-def _spoil(frame: Frame) -> None:
-    """Fill the result with NaN if LAPACK reported a failure."""
-    builder, result = frame.builder, frame.operand(0).unmasked()
-    failed = builder.icmp_signed("!=", frame.operand(1).read(0, INDEX), INDEX(0))
-    with builder.if_then(failed), frame.loop(frame.count) as row:
-        result[row] = Lanes.splat(builder, DOUBLE(math.nan))
-
-
 INSTRUCTIONS: dict[str, Callable[[Frame], None]] = {
-    **{name: functools.partial(_elementwise, name) for name in PRIMITIVES},
+    **{name: functools.partial(_elementwise, name) for name in _OWN},
     **{f"short_{name}": functools.partial(_short, name) for name in _CHEAP},
-    **{f"scalar_{name}": functools.partial(_scalar, name) for name in _IN_LIBRARY},
+    **{f"scalar_{name}": functools.partial(_scalar, name) for name in IN_LIBRARY},
     "read_scalar": _read_scalar,
     "add_scalar": _add_scalar,
     "gather": _gather,
@@ -210,8 +197,7 @@ INSTRUCTIONS: dict[str, Callable[[Frame], None]] = {
     "sum_softplus": _sum_softplus,
     "product": _product,
     "transposed_product": _transposed_product,
-    "running_sum": _running_sum,
-    "call_fortran": _call_fortran,
-    "spoil": _spoil,
+    **{f"scipy_{arity}": functools.partial(_by_scipy, arity) for arity in (1, 2, 3)},
+    **ON_WHOLE_ARRAYS,
 }
 OPCODES = {name: opcode for opcode, name in enumerate(INSTRUCTIONS)}

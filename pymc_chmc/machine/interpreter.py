@@ -18,6 +18,9 @@ ADDEND, ADDEND_TABLE, INPUT, INPUT_SIZE, OUTPUT, OUTPUT_SIZE, SUMS, SUMS_SIZE = 
 # If these are set, the output only decides by how many words to move on to another table.
 IF_FALSE, IF_TRUE, HEADER = range(8, 11)
 LOOP_HEADER = 2  # its rows and its length; its instructions follow. No rows end the table.
+# In place of rows. `REPEAT, address of the step, steps, words to go back` ends the body of a scan.
+# `CALL, words in all, function, addresses...` gives the function those addresses.
+REPEAT, CALL = -1, -2
 
 
 @intrinsic
@@ -61,6 +64,15 @@ def _run_loops(source: Any, table: Any, origin: int) -> None:
         sums[i] = 0.0
     at = origin + HEADER
     while table[at]:
+        if table[at] == REPEAT:
+            step = _doubles_at(table[at + 1])
+            step[0] = step[0] + 1 if step[0] + 1 < table[at + 2] else 0
+            at += -table[at + 3] if step[0] else 4
+            continue
+        if table[at] == CALL:
+            call_native(table[at + 2], _address_of(table) + BYTES * (at + 3), 0, 0)
+            at += table[at + 1]
+            continue
         rows, first = table[at], at + LOOP_HEADER
         at = first + WORDS * table[at + 1]
         start = 0

@@ -14,7 +14,7 @@ DOUBLES, WORDS = ir.VectorType(DOUBLE, WIDTH), ir.VectorType(WORD, WIDTH)
 def _operator(name: str, reflected: bool = False) -> Callable[..., "Lanes"]:
     def apply(self: "Lanes", other: Any) -> "Lanes":
         operands = [self.value, self.like(other).value]
-        emit = getattr(self.builder, f"f{name}" if self.value.type == DOUBLES else name)
+        emit = getattr(self.builder, f"f{name}" if self.value.type in (DOUBLES, DOUBLE) else name)
         return Lanes(self.builder, emit(*(operands[::-1] if reflected else operands)))
 
     return apply
@@ -29,7 +29,7 @@ def _comparison(symbol: str) -> Callable[..., "Lanes"]:
 
 
 class Lanes:
-    """`WIDTH` doubles, words or truth values. Nothing is reordered, so rounding is as written."""
+    """`WIDTH` doubles, words or truth values, or one. Rounding is exactly as written."""
 
     def __init__(self, builder: Any, value: Any) -> None:
         self.builder, self.value = builder, value
@@ -62,14 +62,14 @@ class Lanes:
         """Turn a Python number into lanes of this type."""
         if isinstance(other, Lanes):
             return other
-        number = float(other) if self.value.type == DOUBLES else other
-        return Lanes(self.builder, self.value.type([number] * WIDTH))
+        number = float(other) if self.value.type in (DOUBLES, DOUBLE) else other
+        return Lanes(self.builder, self.value.type(number))
 
     def intrinsic(self, name: str, *others: Any) -> "Lanes":
         """Call one of LLVM's functions on doubles."""
         operands = [self.value, *(self.like(other).value for other in others)]
-        signature = ir.FunctionType(DOUBLES, [DOUBLES] * len(operands))
-        symbol = f"llvm.{name}.v{WIDTH}f64"
+        signature = ir.FunctionType(self.value.type, [self.value.type] * len(operands))
+        symbol = f"llvm.{name}.f64" if self.value.type == DOUBLE else f"llvm.{name}.v{WIDTH}f64"
         function = cgutils.get_or_insert_function(self.builder.module, signature, symbol)
         return Lanes(self.builder, self.builder.call(function, operands))
 
@@ -79,7 +79,9 @@ class Lanes:
 
     def choose(self, chosen: Any, otherwise: Any) -> "Lanes":
         """Pick between two sets of doubles by these truth values."""
-        doubles = Lanes(self.builder, DOUBLES(None))
+        doubles = Lanes(
+            self.builder, (DOUBLE if self.value.type == ir.IntType(1) else DOUBLES)(None)
+        )
         options = (doubles.like(chosen).value, doubles.like(otherwise).value)
         return Lanes(self.builder, self.builder.select(self.value, *options))
 
@@ -123,11 +125,24 @@ class Lanes:
     def except_where(self, rare: "Lanes", compute: Callable[[], "Lanes"]) -> "Lanes":
         """Take the `rare` lanes from `compute`, whose code runs only if there are any."""
         builder, mask = self.builder, ir.IntType(WIDTH)
-        result = cgutils.alloca_once_value(builder, self.value)
         needed = builder.icmp_unsigned("!=", builder.bitcast(rare.value, mask), mask(0))
+        usual = builder.block
         with builder.if_then(needed, likely=False):
-            builder.store(rare.choose(compute(), self).value, result)
-        return Lanes(builder, builder.load(result))
+            mended, unusual = rare.choose(compute(), self).value, builder.block
+        result = builder.phi(DOUBLES)
+        result.add_incoming(self.value, usual)
+        result.add_incoming(mended, unusual)
+        return Lanes(builder, result)
+
+    def in_single_precision(self) -> "Lanes":
+        """Round to a float32."""
+        single = (
+            ir.FloatType() if self.value.type == DOUBLE else ir.VectorType(ir.FloatType(), WIDTH)
+        )
+        return Lanes(
+            self.builder,
+            self.builder.fpext(self.builder.fptrunc(self.value, single), self.value.type),
+        )
 
     def by_library(self, name: str, *others: "Lanes") -> "Lanes":
         """Call the C library on each lane."""

@@ -18,7 +18,8 @@ UNIT, SIGNED_UNIT = (0.0, 1.0), (-1.0, 1.0)
 class Primitive(NamedTuple):
     """The derivative is `slope / divisor`: expressions in the result `y` and the arguments.
 
-    With neither, `expressions/derivatives.py` has a rule for it.
+    With several arguments, `slope` gives one for each. One that is None is found by differences.
+    A row with neither has a rule in `expressions/derivatives.py`.
     """
 
     pytensor: str  # the names of its scalar ops
@@ -30,6 +31,7 @@ class Primitive(NamedTuple):
     range: tuple[float, float] = ANY
     domain: tuple[float, float] = ANY  # of the first argument; outside it, the result may be NaN
     arity: int = 1
+    in_scipy: bool = False  # with no `code`, SciPy's function of the same name does the work
 
 
 def flat(*_: Any) -> float:
@@ -64,6 +66,32 @@ def _erf_slope(_: Any, x: Any) -> Any:
     return 2 / math.sqrt(math.pi) * (-x.then("square")).then("exp")
 
 
+def _scipy(pytensor: str, numpy: Any, slope: Callable[..., Any], **more: Any) -> Primitive:
+    return Primitive(pytensor, numpy, None, 100.0, slope, arity=numpy.nin, in_scipy=True, **more)
+
+
+def _gamma_density(k: Any, x: Any) -> Any:
+    """It is 0 at either end, where only a bound that is data can hold a row."""
+    density = ((k - 1) * x.then("log") - x - k.then("lgamma")).then("exp")
+    return ((-x).then("less", 0) * x.then("less", math.inf)).then("select", density, 0)
+
+
+def _beta_density(a: Any, b: Any, x: Any) -> Any:
+    constant = (a + b).then("lgamma") - a.then("lgamma") - b.then("lgamma")
+    density = ((a - 1) * x.then("log") + (b - 1) * (-x).then("log1p") + constant).then("exp")
+    return ((-x).then("less", 0) * x.then("less", 1)).then("select", density, 0)
+
+
+def _owens_slopes(_: Any, h: Any, a: Any) -> tuple[Any, Any]:
+    by_h = (-h * h / 2).then("exp") * (a * h / math.sqrt(2)).then("erf") / -math.sqrt(8 * math.pi)
+    return by_h, (-h * h * (1 + a * a) / 2).then("exp") / (2 * math.pi * (1 + a * a))
+
+
+def _neighbours(op: str, order: Any, x: Any, sign: float = 1.0) -> Any:
+    """Return (f(order - 1, x) ± f(order + 1, x)) / 2, as in the slope of a Bessel function."""
+    return ((order - 1).then(op, x) + sign * (order + 1).then(op, x)) / 2
+
+
 # fmt: off
 PRIMITIVES = {
     "copy": _cheap("", np.positive, lambda x: x),
@@ -73,6 +101,9 @@ PRIMITIVES = {
     "sqrt": _cheap("Sqrt", np.sqrt, lambda x: x.intrinsic("sqrt"), 0.6,
                    slope=lambda y, x: 0.5, divisor=lambda y, x: y, range=POSITIVE, domain=POSITIVE),
     "floor": _cheap("Floor", np.floor, lambda x: x.intrinsic("floor"), slope=flat),
+    "rint": _cheap("RoundHalfToEven", np.rint, lambda x: x.intrinsic("rint"), slope=flat),
+    "single": Primitive("", lambda x: x.astype("f4").astype("f8"), Lanes.in_single_precision, 0.2,
+                        lambda y, x: 1.0),
     "sign": _cheap("Sign", np.sign, lambda x: (x > 0.0).choose(1.0, (x < 0.0).choose(-1.0, x)),
                    slope=flat, range=SIGNED_UNIT),
     "add": _cheap("Add", np.add, operator.add),
@@ -101,7 +132,7 @@ PRIMITIVES = {
     "pow": Primitive("", np.power, elementary.power, 6.0, range=POSITIVE, domain=POSITIVE, arity=2),
     "lgamma": Primitive("GammaLn", special.gammaln, gamma.lgamma, 5.0,
                         lambda y, x: x.then("digamma")),
-    "digamma": Primitive("Psi", special.digamma, gamma.digamma, 5.0),
+    "digamma": Primitive("Psi", special.digamma, gamma.digamma, 5.0, lambda y, x: None),
     "erf": Primitive("Erf", special.erf, slope=_erf_slope, range=SIGNED_UNIT),
     "erfc": Primitive("Erfc", special.erfc, error_function.erfc, 4.0,
                       lambda y, x: -_erf_slope(y, x), range=(0.0, 2.0)),
@@ -131,6 +162,37 @@ PRIMITIVES = {
     "acosh": Primitive("ArcCosh", np.arccosh, divisor=lambda y, x: (x * x - 1).then("sqrt"),
                        domain=(1.0, math.inf)),
     "atanh": Primitive("ArcTanh", np.arctanh, divisor=lambda y, x: 1 - x * x, domain=SIGNED_UNIT),
+    "atan2": Primitive("ArcTan2", np.arctan2, arity=2,
+                       slope=lambda y, a, b: (b / (a * a + b * b), -a / (a * a + b * b))),
+    "fmod": Primitive("", np.fmod, arity=2,
+                      slope=lambda y, a, b: (1.0, ((y - a) / b).then("rint"))),
+    "gamma": _scipy("Gamma", special.gamma, lambda y, x: y * x.then("digamma")),
+    "erfinv": _scipy("Erfinv", special.erfinv, lambda y, x: 1 / _erf_slope(x, y),
+                     domain=SIGNED_UNIT),
+    "erfcinv": _scipy("Erfcinv", special.erfcinv, lambda y, x: -1 / _erf_slope(x, y),
+                      domain=(0.0, 2.0)),
+    "ndtri_exp": _scipy("NdtriExp", special.ndtri_exp, domain=(-math.inf, 0.0),
+                        slope=lambda y, x: math.sqrt(2 * math.pi) * (x + y * y / 2).then("exp")),
+    "gammainc": _scipy("GammaInc", special.gammainc, lambda y, k, x: (None, _gamma_density(k, x)),
+                       range=UNIT, domain=POSITIVE),
+    "gammaincc": _scipy("GammaIncC", special.gammaincc, range=UNIT, domain=POSITIVE,
+                        slope=lambda y, k, x: (None, -_gamma_density(k, x))),
+    "gammaincinv": _scipy("GammaIncInv", special.gammaincinv,
+                          lambda y, k, p: (None, 1 / _gamma_density(k, y)), range=POSITIVE),
+    "gammainccinv": _scipy("GammaIncCInv", special.gammainccinv,
+                           lambda y, k, p: (None, -1 / _gamma_density(k, y)), range=POSITIVE),
+    "betainc": _scipy("BetaInc", special.betainc, range=UNIT, domain=POSITIVE,
+                      slope=lambda y, a, b, x: (None, None, _beta_density(a, b, x))),
+    "betaincinv": _scipy("BetaIncInv", special.betaincinv, range=UNIT, domain=POSITIVE,
+                         slope=lambda y, a, b, p: (None, None, 1 / _beta_density(a, b, y))),
+    "owens_t": _scipy("Owens_t", special.owens_t, _owens_slopes),
+    "i0": _scipy("I0", special.i0, lambda y, x: x.then("i1"), range=POSITIVE),
+    "i1": _scipy("I1", special.i1,
+                 lambda y, x: x.then("select", x.then("i0") - y / x, 0.5)),
+    "ive": _scipy("Ive", special.ive,
+                  lambda y, v, x: (None, _neighbours("ive", v, x) - x.then("sign") * y)),
+    "kve": _scipy("Kve", special.kve, lambda y, v, x: (None, y - _neighbours("kve", v, x))),
+    "jv": _scipy("Jv", special.jv, lambda y, v, x: (None, _neighbours("jv", v, x, -1.0))),
 }
 # fmt: on
 

@@ -1,22 +1,29 @@
 """Turn scheduled steps into the interpreter's words."""
 
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from pymc_chmc.expressions.code import schedule
 from pymc_chmc.expressions.code.memory import SUMS, VALUES, Address, Memory
+from pymc_chmc.expressions.code.prices import nanoseconds
+from pymc_chmc.expressions.code.scalar_code import scalar_code
 from pymc_chmc.expressions.code.schedule import Step
 from pymc_chmc.expressions.dense import WHOLE
-from pymc_chmc.expressions.nodes import Node, UnsupportedError
+from pymc_chmc.expressions.loops import Window
+from pymc_chmc.expressions.nodes import Node, UnsupportedError, constant
+from pymc_chmc.machine.addresses import FORTRAN, LLVM, SCIPY
 from pymc_chmc.machine.frame import BYTES, WORDS
 from pymc_chmc.machine.instructions import OPCODES
-from pymc_chmc.machine.interpreter import BLOCK
+from pymc_chmc.machine.interpreter import BLOCK, CALL, REPEAT
 from pymc_chmc.machine.lanes import WIDTH
+from pymc_chmc.machine.primitives import PRIMITIVES
 
 Word = int | Address
 _INDEX_BYTES = 4
+_WINDOW_PRICE = 5.0
 
 
 def _by_row(address: Address, size: int) -> list[Word]:
@@ -35,23 +42,27 @@ def _instruction(op: str, number: Word, *operands: list[Word]) -> list[Word]:
 class Assembler:
     """Writes `words`, and lays out the `memory` that they refer to."""
 
-    def __init__(self, loops: list[list[Step]], output: Node) -> None:
-        self.memory = Memory()
+    def __init__(
+        self, outputs: Sequence[Node], memory: Memory, homes: dict[Node, Address] | None = None
+    ) -> None:
+        loops = schedule.loops(outputs)
+        self.memory, self.nanoseconds = memory, nanoseconds(loops)
         self.words: list[Word] = []
-        self._homes: dict[Node, Address] = {}
+        self._homes = homes or {}
         self._free_registers: list[Address] = []
-        self._kept = {output, *(output.args if schedule.is_view(output) else ())}
+        self._kept = {*outputs, *(x.args[0] for x in outputs if schedule.is_view(x))}
         for loop in loops:
             members = set(loop)
             for step in loop:
                 elsewhere = (maker for maker in step.streamed if maker not in members)
                 self._kept.update(maker.result for maker in (*step.awaited, *elsewhere))
         for loop in loops:
-            if loop[0].op in WHOLE:
+            if loop[0].op == "loop":
+                self._scan(loop[0].result)
+            elif loop[0].op in WHOLE:
                 self._whole(loop[0])
             else:
                 self._rows(loop)
-        self.words.append(0)
 
     def home(self, node: Node) -> Address:
         """Return where all of a node's rows are kept."""
@@ -111,6 +122,8 @@ class Assembler:
         if op in ("product", "transposed_product"):
             columns, matrix = step.data.shape[1], self.memory.panels(step.data)
             return _instruction(op, columns, result, *inputs, [matrix, BYTES * columns, -1])
+        if op in PRIMITIVES and PRIMITIVES[op].in_scipy:
+            return _instruction(f"scipy_{len(inputs)}", Address((SCIPY, op)), result, *inputs)
         forms = [f"scalar_{op}"] * (step.rows == 1) + [f"short_{op}"] * (step.rows <= WIDTH)
         return _instruction(next((x for x in forms if x in OPCODES), op), 0, result, *inputs)
 
@@ -118,24 +131,80 @@ class Assembler:
         """Fortran stores by columns, so it sees each matrix transposed."""
         result, inputs = self.home(step.result), [self.home(x) for x in step.inputs]
         rows: list[Word] = [result, BYTES, -1]
-        if step.op == "running_sum":
-            series, length = step.data
-            words = _instruction(step.op, length, _fixed(result), _fixed(inputs[0]))
-            self._loop(1, [*words[:-1], series])
+        if step.op in ("running_sum", "pick", "place"):
+            length, count = step.data[::-1] if step.op == "running_sum" else step.data
+            words = _instruction(step.op, length, *map(_fixed, [result, *inputs]))
+            self._loop(1, [*words[:-1], count])
             return
         if step.op == "matmul":
             (m, k, n, (left, right)), (a, b) = step.data, inputs
             factors = (b, n if right == "N" else k, a, k if left == "N" else m)
             self._fortran("dgemm", right, left, n, m, k, 1.0, *factors, 0.0, result, n)
             return
-        self._loop(step.rows, _instruction("copy", 0, rows, [inputs[-1], BYTES, -1]))
+        size = step.inputs[-1].size
+        matrix = self.memory.reserve(VALUES, size) if step.op == "determinant" else result
+        self._copy(matrix, inputs[-1], size)
         if step.op == "solve":
             n, m, flipped = step.data
             self._fortran("dtrsm", "R", "U", flipped, "N", m, n, 1.0, inputs[0], n, result, m)
             return
         (n,), status = step.data, self.memory.reserve(VALUES, 1)
-        self._fortran("dpotrf" if step.op == "cholesky" else "dpotri", "U", n, result, n, status)
+        if step.op in ("cholesky", "inverse"):
+            self._fortran(
+                "dpotrf" if step.op == "cholesky" else "dpotri", "U", n, result, n, status
+            )
+        elif step.op == "eigen":
+            reals, integers = (self._work(2 * n * n + 6 * n + 1), self._work(5 * n + 3))
+            self._fortran(
+                "dsyevd", "V", "L", n, result, n, result.plus(size), *reals, *integers, status
+            )
+        else:
+            self._fortran("dgetrf", n, n, matrix, n, pivots := self._work(n)[0], status)
+            if step.op == "determinant":
+                self._loop(1, _instruction(step.op, n, *map(_fixed, (result, matrix, pivots))))
+                return
+            self._fortran("dgetri", n, result, n, pivots, *self._work(64 * n), status)
         self._loop(step.rows, _instruction("spoil", 0, rows, _fixed(status)))
+
+    def _work(self, size: int) -> tuple[Address, int]:
+        return self.memory.reserve(VALUES, size), size
+
+    def _copy(self, target: Address, source: Address, size: int) -> None:
+        self._loop(size, _instruction("copy", 0, [target, BYTES, -1], [source, BYTES, -1]))
+
+    def _scan(self, node: Node) -> None:
+        """Run a body for each step: as scalar code if it is small, and else as instructions."""
+        loop, memory = node.data, self.memory
+        arrays = [*map(self.home, node.args), self.home(node)]
+        step, windows = memory.reserve(VALUES, 1), loop.windows()
+
+        def moved(op: str, window: Window, other: Address) -> list[Word]:
+            own: list[Word] = [arrays[window.array].plus(window.first), BYTES * window.stride, step]
+            pair = (own, _fixed(other)) if op == "store" else (_fixed(other), own)
+            return _instruction(op, window.node.size, *pair)
+
+        starts = zip(windows.starts, arrays, strict=False)
+        self._loop(1, *(moved("store", window, initial) for window, initial in starts))
+        fixed = {w.node: arrays[w.array] for w in windows.reads if w.array >= 0 and not w.stride}
+        sums, outputs = Address(SUMS, memory.sizes[SUMS]), [w.node for w in windows.writes]
+        body = Assembler(outputs, memory, dict(fixed))
+        price = body.nanoseconds + _WINDOW_PRICE * (len(windows.reads) + len(outputs))
+        if (code := scalar_code(loop, price)) is not None:
+            self.words += [CALL, 3 + len(arrays), Address((LLVM, code.text)), *arrays]
+            self.nanoseconds += loop.steps * code.nanoseconds
+            return
+        first, reads = len(self.words), (w for w in windows.reads if w.node not in fixed)
+        loads = [
+            moved("load" + "_scalar" * (w.node.size == 1), w, body.home(w.node)) for w in reads
+        ]
+        self._loop(1, *loads)
+        if rows := (memory.sizes[SUMS] - sums.offset) // BYTES:
+            zero = _by_row(self.home(constant(0)), 1)
+            self._loop(rows, _instruction("copy", 0, _by_row(sums, rows), zero))
+        self.words += body.words
+        self._loop(1, *(moved("store", w, body.home(w.node)) for w in windows.writes))
+        self.words += [REPEAT, step, loop.steps, len(self.words) - first]
+        self.nanoseconds += loop.steps * price
 
     def _fortran(self, routine: str, *arguments: Any) -> None:
         # SciPy's LAPACK has integers of 32 or of 64 bits. With the low half first, these are both.
@@ -146,4 +215,4 @@ class Assembler:
             x if isinstance(x, Address) else self.memory.constant(np.array(x, kinds[type(x)]))
             for x in arguments
         ]
-        self._loop(1, _instruction("call_fortran", Address(routine), addresses))
+        self._loop(1, _instruction("call_fortran", Address((FORTRAN, routine)), addresses))

@@ -1,6 +1,7 @@
 """Let one instruction do a product, or a softplus, and the sum that follows it."""
 
 from collections import Counter
+from collections.abc import Sequence
 
 from pymc_chmc.expressions.nodes import Node, in_order
 
@@ -19,9 +20,9 @@ def _softplus(node: Node) -> Fused | None:
     return None
 
 
-def fused_forms(output: Node) -> dict[Node, Fused]:
+def fused_forms(outputs: Sequence[Node]) -> dict[Node, Fused]:
     """Return another operation and other inputs for each node that can absorb its input."""
-    nodes = in_order(output)
+    nodes = in_order(outputs)
     readers = Counter(given for node in nodes for given in node.args)
     forms: dict[Node, Fused] = {}
     for node in nodes:

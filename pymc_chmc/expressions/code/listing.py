@@ -1,4 +1,4 @@
-"""An expression, ready for the interpreter. It needs no compiling, and it pickles."""
+"""An expression, ready for the interpreter. It pickles."""
 
 import ctypes
 from collections import defaultdict
@@ -6,19 +6,24 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numba.extending import get_cython_function_address
 
-from pymc_chmc.expressions.code import schedule
 from pymc_chmc.expressions.code.assembler import Assembler, Word
-from pymc_chmc.expressions.code.memory import CONSTANTS, SUMS, VALUES, Address, aligned, whole_lines
-from pymc_chmc.expressions.code.prices import nanoseconds
+from pymc_chmc.expressions.code.memory import (
+    CONSTANTS,
+    SUMS,
+    VALUES,
+    Address,
+    Memory,
+    aligned,
+    whole_lines,
+)
 from pymc_chmc.expressions.nodes import Node
+from pymc_chmc.machine import addresses
 from pymc_chmc.machine.frame import BYTES
 from pymc_chmc.machine.interpreter import ADDEND, ADDEND_TABLE, IF_FALSE, interpreter
 from pymc_chmc.native.jit import Floats
 
 _C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 3)
-_LIBRARIES = {"dgemm": "blas", "dtrsm": "blas", "dpotrf": "lapack", "dpotri": "lapack"}
 
 
 class Listing:
@@ -32,14 +37,12 @@ class Listing:
     ) -> None:
         self.size, self._branches = size, branches
         self.output_size: int = branches[0].output_size if branches else output.size
-        loops = schedule.loops(output)
-        self.nanoseconds: float = nanoseconds(loops) + max(
-            (x.nanoseconds for x in branches), default=0
-        )
-        assembler = Assembler(loops, output)
+        assembler = Assembler([output], Memory())
+        slowest = max((branch.nanoseconds for branch in branches), default=0)
+        self.nanoseconds: float = assembler.nanoseconds + slowest
         ends: list[Word] = [assembler.home(source), size, assembler.home(output), output.size]
         self._sizes = assembler.memory.sizes
-        words = [0, 0, *ends, Address(SUMS), self._sizes[SUMS] // BYTES, 0, 0, *assembler.words]
+        words = [0, 0, *ends, Address(SUMS), self._sizes[SUMS] // BYTES, 0, 0, *assembler.words, 0]
         self._words = np.array([w.offset if isinstance(w, Address) else w for w in words], np.int64)
         places = defaultdict(list)
         for place, word in enumerate(words):
@@ -47,10 +50,18 @@ class Listing:
                 places[word.region].append(place)
         self._places = {region: np.array(found) for region, found in places.items()}
         self._constants = assembler.memory.constants()
+        self._find_functions()
+
+    def _find_functions(self) -> None:
+        self._functions = {x: addresses.find(*x) for x in self._places if isinstance(x, tuple)}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_functions": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _constants=aligned(state["_sizes"][CONSTANTS]))
         self._constants[:] = state["_constants"]
+        self._find_functions()
 
     @property
     def address(self) -> int:
@@ -80,7 +91,9 @@ class Listing:
         starts = {CONSTANTS: self._constants.ctypes.data, SUMS: sums}
         starts[VALUES] = sums + self._sizes[SUMS]
         for region, places in self._places.items():
-            table[places] += starts[region] if region in starts else _fortran(region)
+            table[places] += (
+                starts[region] if isinstance(region, str) else self._functions[region][0]
+            )
         end = self._bytes()
         for word, branch in enumerate(self._branches, IF_FALSE):
             end -= branch._bytes()
@@ -98,7 +111,3 @@ class Listing:
             raise ValueError(f"Expected {self.size} numbers, got an array of shape {source.shape}.")
         _C_FUNCTION(self.address)(source.ctypes.data, target.ctypes.data, table.ctypes.data)
         return target
-
-
-def _fortran(routine: str) -> int:
-    return int(get_cython_function_address(f"scipy.linalg.cython_{_LIBRARIES[routine]}", routine))

@@ -13,9 +13,9 @@ CONSTANTS, SUMS, VALUES = "constants", "sums", "values"
 
 
 class Address(NamedTuple):
-    """Bytes from the start of a region, or a Fortran routine by its name."""
+    """Bytes from the start of a region, or a function by what `addresses.find` takes."""
 
-    region: str
+    region: str | tuple[str, str]
     offset: int = 0
 
     def plus(self, rows: int) -> "Address":

@@ -8,15 +8,22 @@ from pymc_chmc.machine.lanes import WIDTH
 from pymc_chmc.machine.primitives import PRIMITIVES
 
 _TO_START = 3.0  # an instruction
-_A_ROW = {"gather": 0.4, "scatter": 0.9, "running_sum": 1.0, "sum_softplus": 0.4}
+_A_ROW = {
+    "gather": 0.4,
+    "scatter": 0.9,
+    "running_sum": 1.0,
+    "pick": 1.0,
+    "place": 1.5,
+    "sum_softplus": 0.4,
+}
 _A_ROW |= dict.fromkeys(["sum", "sum_mul", "sum_scale"], 0.15)
 _MATRIX_ENTRY = 0.12
 _FORTRAN_CALL, _FORTRAN_MULTIPLY_ADD = 150.0, 0.08
 
 
 def nanoseconds(loops: list[list[Step]]) -> float:
-    """Estimate one evaluation's time."""
-    return sum(_price(step) for loop in loops for step in loop)
+    """Estimate one evaluation's time, apart from its scans."""
+    return sum(_price(step) for loop in loops for step in loop if step.op != "loop")
 
 
 def _price(step: Step) -> float:
@@ -29,4 +36,5 @@ def _price(step: Step) -> float:
     else:
         depth = step.data[1] if step.op == "matmul" else step.data[0] / 2
         return _FORTRAN_CALL + step.rows * (1 + depth * _FORTRAN_MULTIPLY_ADD)
-    return _TO_START * math.ceil(step.rows / BLOCK) + each * max(step.rows, WIDTH)
+    rows = step.rows if each >= 15 else max(step.rows, WIDTH)  # a library takes one at a time
+    return _TO_START * math.ceil(step.rows / BLOCK) + each * rows

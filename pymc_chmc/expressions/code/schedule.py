@@ -1,5 +1,6 @@
 """Order an expression's work into loops, so that the longest vectors are passed over least."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -33,11 +34,11 @@ def is_view(node: Node) -> bool:
     return node.op == "gather" and node.size > 1 and is_run(node.data)
 
 
-def _steps(output: Node) -> list[Step]:
+def _steps(outputs: Sequence[Node]) -> list[Step]:
     makers: dict[Node, list[Step]] = {}
     steps = []
-    fused = fused_forms(output)
-    for node in in_order(output, lambda node: fused[node][1] if node in fused else node.args):
+    fused = fused_forms(outputs)
+    for node in in_order(outputs, lambda node: fused[node][1] if node in fused else node.args):
         if not node.args or is_view(node):
             makers[node] = makers[node.args[0]] if node.args else []
             continue
@@ -74,7 +75,7 @@ def _families(steps: list[Step]) -> list[list[Step]]:
         return item
 
     for step in steps:
-        for other in ["scalars"] if step.rows == 1 else step.streamed:
+        for other in ["scalars"] if step.rows == 1 and step.op not in WHOLE else step.streamed:
             parents[root(step)] = root(other)
     families: dict[Any, list[Step]] = {}
     for step in steps:
@@ -90,9 +91,13 @@ def _ready(family: list[Step], done: set[Step]) -> list[Step]:
     return list(ready)
 
 
-def loops(output: Node) -> list[list[Step]]:
-    """Return the loops in order. A family is cut only when none can run whole."""
-    families = _families(_steps(output))
+def loops(outputs: Sequence[Node]) -> list[list[Step]]:
+    """Return the loops in order. Steps that stream into one another are a family, and share one.
+
+    In `x - sum(x)` the difference awaits the sum, so that family is cut in two: but only once no
+    other can run whole.
+    """
+    families = _families(_steps(outputs))
     done: set[Step] = set()
     found: list[list[Step]] = []
     while families := [left for f in families if (left := [s for s in f if s not in done])]:

@@ -15,6 +15,7 @@ from pymc_chmc.expressions.repeats import once_a_value
 from pymc_chmc.machine.primitives import PRIMITIVES
 from pymc_chmc.model.reading.tensors import Live, live, shape_of
 
+_JUST_UNDER_A_HALF = math.nextafter(0.5, 0)
 FUNCTIONS: dict[str, Callable[..., Node]] = {
     **{
         name: functools.partial(apply, op)
@@ -29,6 +30,16 @@ FUNCTIONS: dict[str, Callable[..., Node]] = {
     "IsNan": lambda x: apply("not_equal", x, x),
     "IsInf": lambda x: apply("equal", apply("abs", x), math.inf),
     "Ceil": lambda x: -apply("floor", -x),
+    "Trunc": formulas.trunc,
+    "RoundHalfAwayFromZero": lambda x: formulas.trunc(x + _JUST_UNDER_A_HALF * apply("sign", x)),
+    "Mod": formulas.modulo,
+    "IntDiv": lambda a, b: apply("rint", (a - formulas.modulo(a, b)) / b),
+    "Exp2": lambda x: apply("pow", 2, x),
+    "Deg2Rad": lambda x: x * (math.pi / 180),
+    "Rad2Deg": lambda x: x * (180 / math.pi),
+    "J0": lambda x: apply("jv", 0, x),
+    "J1": lambda x: apply("jv", 1, x),
+    "Single": lambda x: apply("single", x),
     "Reciprocal": lambda x: 1 / x,
     "Log2": lambda x: apply("log", x) / math.log(2),
     "Log10": lambda x: apply("log", x) / math.log(10),
@@ -44,14 +55,18 @@ _LOGICAL = ("AND", "OR", "XOR", "Invert")
 _ASSOCIATIVE = ("Add", "Mul", "AND", "OR", "Maximum", "Minimum")
 
 
-def _is_exact_in_doubles(name: str, node: Any) -> bool:
-    """Say whether the op means the same on doubles as on its own types."""
+def _on_doubles(name: str, node: Any) -> str | None:
+    """Name the function that means on doubles what the op means on its own types, if one does."""
     given, made = node.inputs[0].dtype, node.outputs[0].dtype
-    if name == "Cast":
-        return made == "float64" or np.can_cast(given, made)
-    if name in _LOGICAL:
-        return bool(made == "bool")
-    return not made.startswith("complex") and (made != "bool" or name not in ("Add", "Sub", "Neg"))
+    if "complex" in made or (name in _LOGICAL and made != "bool"):
+        return None
+    if name == "Cast" and not np.can_cast(given, made):
+        return {"bool": "NEQ", "float32": "Single", "float16": None}.get(
+            made, "Trunc" if "float" in given else name
+        )
+    if made == "bool" and name in ("Add", "Sub", "Neg"):
+        return "OR" if name == "Add" else None
+    return name if name in FUNCTIONS else None
 
 
 def _distinct(node: Node) -> int:
@@ -85,9 +100,10 @@ def broadcasted(name: str, *values: Any) -> Live:
 
 
 def elementwise(name: str, node: Any, values: list[Any]) -> Live:
-    """Trace an `Elemwise` node."""
-    if name not in FUNCTIONS or not _is_exact_in_doubles(name, node):
-        raise UnsupportedError(name)
+    """Read an `Elemwise` node."""
+    if (function := _on_doubles(name, node)) is None:
+        raise UnsupportedError(f"{name} of {node.outputs[0].dtype} is not known")
+    values = [*values, 0] if (name, function) == ("Cast", "NEQ") else values
     if name == "Switch" and node.inputs[0].dtype != "bool":
         values = [broadcasted("NEQ", values[0], 0), *values[1:]]
-    return broadcasted(name, *values)
+    return broadcasted(function, *values)

@@ -46,9 +46,9 @@ def _unstacked(node: Node, batch: Shape, core: Shape) -> Live:
     return Live(gather(node, numbers), batch + core)
 
 
-def _is_unrolled(batch: Shape, order: int) -> bool:
+def _is_unrolled(batch: Shape, order: int, largest: int = _SMALL_ORDER) -> bool:
     """Say whether to work across a batch, or else on one matrix. Large ones are taken in turn."""
-    if math.prod(batch) > 1 and order > _SMALL_ORDER:
+    if math.prod(batch) > 1 and order > largest:
         raise OneAtATimeError
     return math.prod(batch) > 1
 
@@ -148,3 +148,47 @@ def solve_triangular(op: Any, matrix: Value, right: Value) -> Live:
     columns = np.moveaxis(right.numbers(), -op.b_ndim, 0).reshape(n, -1)
     solved = dense.solve(a, gather(right.node, columns), columns.shape, "NT"[not op.lower])
     return Live(gather(solved, np.argsort(columns.ravel())), right.shape)
+
+
+def _eliminated(x: Live) -> tuple[Live, Live, Live]:
+    """Return the inverse, and the determinant's sign and logarithm."""
+    batch, n = x.shape[:-2], x.shape[-1]
+    if n == 1 or _is_unrolled(batch, n, unrolled.SMALL_INVERSE):
+        inverted, logarithm, sign = unrolled.eliminated(*_stacked(x, batch, (n, n)))
+        return _unstacked(inverted, batch, (n, n)), Live(sign, batch), Live(logarithm, batch)
+    both = dense.determinant(x.node, n)
+    return (
+        Live(dense.invert(x.node, n), x.shape),
+        Live(gather(both, [1]), batch),
+        Live(gather(both, [0]), batch),
+    )
+
+
+def inverse(_: Any, x: Live) -> Live:
+    """Read an inverse."""
+    return _eliminated(x)[0]
+
+
+def log_determinant(_: Any, x: Live) -> list[Live]:
+    """Read a determinant as its sign and logarithm."""
+    return list(_eliminated(x)[1:])
+
+
+def determinant(_: Any, x: Live) -> Live:
+    """Read a determinant."""
+    sign, logarithm = _eliminated(x)[1:]
+    return broadcasted("Mul", sign, broadcasted("Exp", logarithm))
+
+
+def eigen(op: Any, x: Live, *other: Value) -> list[Live]:
+    """Read the eigenvalues and eigenvectors of a symmetric matrix."""
+    if other or _is_unrolled(x.shape[:-2], n := x.shape[-1], 0):
+        raise UnsupportedError("an eigenproblem has two matrices")
+    numbers = numbered((n, n))
+    is_lower = op.lower if hasattr(op, "lower") else op.UPLO == "L"
+    symmetric = (np.maximum if is_lower else np.minimum)(numbers, numbers.T)
+    both = dense.eigen(gather(x.node, symmetric), n)
+    return [
+        Live(gather(both, n * n + np.arange(n)), x.shape[:-1]),
+        Live(gather(both, numbers.T), x.shape),
+    ]

@@ -1,15 +1,27 @@
 """Ops that only copy elements. Running one on the elements' numbers shows where each goes."""
 
+import math
 from typing import Any
 
 import numpy as np
 from pytensor.tensor import subtensor
 
-from pymc_chmc.expressions.nodes import UnsupportedError, collect, gather, join, scattered
+from pymc_chmc.expressions import dense
+from pymc_chmc.expressions.formulas import select
+from pymc_chmc.expressions.nodes import (
+    Node,
+    UnsupportedError,
+    apply,
+    collect,
+    constant,
+    gather,
+    join,
+    scattered,
+)
 from pymc_chmc.model import reference
-from pymc_chmc.model.reading.elementwise import combine
+from pymc_chmc.model.reading.elementwise import broadcasted, combine
 from pymc_chmc.model.reading.ops import MOVES
-from pymc_chmc.model.reading.tensors import Live, live, shape_of
+from pymc_chmc.model.reading.tensors import Live, Value, live, shape_of
 
 
 def _numbers(value: Any, first: int = 0) -> Any:
@@ -25,6 +37,49 @@ def _run(op: Any, inputs: list[Any], values: list[Any], numbered: dict[int, Any]
     return reference.perform(node.op, node, [numbered.get(i, x) for i, x in enumerate(values)])
 
 
+def _places(op: Any, inputs: list[Any], values: list[Value]) -> Value:
+    """Return the numbers of the elements that an indexing op reads, which may be live.
+
+    Each live index is tried at a few values, which show its axis and where each element goes.
+    """
+    shape, numbers = shape_of(values[0]), _numbers(values[0])
+    indices = {k: x for k, x in enumerate(values) if k and isinstance(x, Live)}
+    zeros = {k: np.zeros(x.shape, inputs[k].dtype) for k, x in indices.items()}
+
+    def at(changes: dict[int, Any]) -> Any:
+        given = [changes.get(k, zeros.get(k, x)) for k, x in enumerate(values)]
+        return np.array(_run(op, inputs, given, {0: numbers})[0])
+
+    if any(inputs[k].dtype == "bool" for k in indices):
+        raise UnsupportedError("a mask depends on the position")
+    places = base = at({})
+    for k, index in indices.items():
+        try:
+            moved = at({k: zeros[k] + 1})
+        except IndexError:  # the axis has one element
+            continue
+        if moved.shape != base.shape or not base.size:
+            raise UnsupportedError("a slice depends on the position")
+        stride = int((moved - base).flat[0])
+        length = next(
+            n for axis, n in enumerate(shape) if n > 1 and math.prod(shape[axis + 1 :]) == stride
+        )
+        own, digit = 0 * base, 1
+        while digit < index.size:
+            own += digit * ((at({k: index.numbers() // digit % length}) - base) // stride)
+            digit *= length
+        step = Live(gather(_in_range(index.node, length) * stride, own), base.shape)
+        places = broadcasted("Add", places, step)
+    return places
+
+
+def _in_range(index: Node, length: int) -> Node:
+    """Count a negative index from the end, and turn one that is out of range into NaN."""
+    index = select(apply("less", index, 0), index + length, index)
+    inside = apply("less_equal", 0, index) * apply("less", index, length)
+    return select(inside, index, math.nan)
+
+
 def _pick(sources: list[Any], numbers: Any) -> Any:
     """Return the elements with these numbers, which run through all the sources."""
     if not np.size(numbers):
@@ -35,9 +90,14 @@ def _pick(sources: list[Any], numbers: Any) -> Any:
 
 
 def move(name: str, node: Any, values: list[Any]) -> list[Any]:
-    """Trace one of the `MOVES`."""
+    """Read one of the `MOVES`."""
     if "IncSubtensor" in name:
         return [_update(name, node, values)]
+    if "Subtensor" in name and isinstance(places := _places(node.op, node.inputs, values), Live):
+        source = live(values[0])
+        return [Live(dense.pick(source.node, source.size, places.node, places.size), places.shape)]
+    if "Subtensor" in name:
+        return [_pick(values[:1], places)]
     if name == "MakeVector":
         return [_pick(values, np.arange(len(values)))]
     copied = range(MOVES[name]) or [i for i, given in enumerate(node.inputs) if given.ndim]
@@ -56,8 +116,11 @@ def _update(name: str, node: Any, values: list[Any]) -> Any:
     reader = getattr(subtensor, name.replace("Inc", ""))
     reader = reader(op.idx_list) if "idx_list" in reader.__props__ else reader()
     numbers = _numbers(base)
-    (places,) = _run(reader, [node.inputs[0], *node.inputs[2:]], [base, *indices], {0: numbers})
-    places = np.array(places)
+    if [given.dtype for given in node.inputs[2:]] == ["bool"] and isinstance(indices[0], Live):
+        return _under_mask(op, base, change, indices[0])
+    places = _places(reader, [node.inputs[0], *node.inputs[2:]], [base, *indices])
+    if isinstance(places, Live):
+        return _at_live_places(op, live(base), live(change), places, indices)
     if not places.size:
         return base
     if op.set_instead_of_inc:
@@ -65,3 +128,26 @@ def _update(name: str, node: Any, values: list[Any]) -> Any:
         return _pick([base, change], numbers)
     added = collect(numbers.size, [scattered(live(change).broadcast(places.shape), places)])
     return Live(combine("Add", [live(base).node, added]), numbers.shape)
+
+
+def _under_mask(op: Any, base: Value, change: Value, mask: Live) -> Live:
+    if mask.shape != shape_of(base) or live(change).size > 1:
+        raise UnsupportedError("a mask depends on the position")
+    change = Live(live(change).node, ())
+    new = change if op.set_instead_of_inc else broadcasted("Add", base, change)
+    return broadcasted("Switch", mask, new, base)
+
+
+def _at_live_places(op: Any, base: Live, change: Live, places: Live, indices: list[Value]) -> Live:
+    def placed(values: Node) -> Node:
+        return dense.place(values, base.size, places.node, places.size)
+
+    values = change.broadcast(places.shape)
+    if not op.set_instead_of_inc:
+        return Live(base.node + placed(values), base.shape)
+    if values.size > 1 and any(isinstance(x, Live) and x.size > 1 for x in indices):
+        raise UnsupportedError("an assignment may repeat an index that depends on the position")
+    is_set = apply("not_equal", placed(constant(1)), 0)
+    return Live(
+        select(is_set, values if values.size == 1 else placed(values), base.node), base.shape
+    )

@@ -7,7 +7,9 @@ from pytensor.graph.basic import Variable
 # Ops that only copy elements, with the number of leading inputs that they copy from; 0 for all.
 MOVES = {
     **dict.fromkeys(["Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "ExtractDiag"], 1),
-    **dict.fromkeys(["DimShuffle", "Reshape", "Split", "Alloc", "Repeat"], 1),
+    **dict.fromkeys(
+        ["DimShuffle", "Reshape", "Split", "Alloc", "Repeat", "JoinDims", "SplitDims"], 1
+    ),
     **dict.fromkeys(["IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"], 2),
     **dict.fromkeys(["Join", "MakeVector"], 0),
 }

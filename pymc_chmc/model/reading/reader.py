@@ -1,29 +1,43 @@
-"""Walk a graph: compute what the data alone decide, and trace what depends on the position."""
+"""Walk a graph: compute what the data alone decide, and read what depends on the position."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
-from pytensor.graph.basic import Variable
+from pytensor.compile.ops import ViewOp
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import io_toposort
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_chmc.expressions.nodes import UnsupportedError, constant
-from pymc_chmc.machine.primitives import ANY
+from pymc_chmc.expressions.nodes import UnsupportedError, constant, join
 from pymc_chmc.model import graphs, reference
-from pymc_chmc.model.reading import matrices, reductions
+from pymc_chmc.model.reading import compound, matrices, reductions
 from pymc_chmc.model.reading.elementwise import combine, elementwise
+from pymc_chmc.model.reading.integers import as_integers
 from pymc_chmc.model.reading.moves import move
 from pymc_chmc.model.reading.ops import MOVES, inner_graph, name_of
+from pymc_chmc.model.reading.scans import scan
 from pymc_chmc.model.reading.tensors import Live, Value, live, shape_of
 from pymc_chmc.support.log import shortcut
 
 _IDENTITIES = (
-    *("SpecifyShape", "ViewOp", "DeepCopyOp", "ScalarFromTensor", "TensorFromScalar"),
-    *("TransformedValue", "SpecifyAssumptions", "TensorFromXTensor", "XTensorFromTensor"),
+    *("SpecifyShape", "DeepCopyOp", "ScalarFromTensor", "TensorFromScalar", "TransformedValue"),
+    *("SpecifyAssumptions", "TensorFromXTensor", "XTensorFromTensor"),
 )
+_LONGEST_BATCH = 512  # whose members are read one by one
+# Each takes the op, whether or not it is batched, and the values.
+_OF_MATRICES: dict[str, Callable[..., Any]] = {
+    "Dot": matrices.dot,
+    "Cholesky": matrices.cholesky,
+    "SolveTriangular": matrices.solve_triangular,
+    "MatrixInverse": matrices.inverse,
+    "SLogDet": matrices.log_determinant,
+    "Det": matrices.determinant,
+    "Eigh": matrices.eigen,
+}
 
 
 class Reader:
@@ -32,102 +46,124 @@ class Reader:
     def __init__(self, check_bounds: bool, unknown: Collection[Variable] = ()) -> None:
         """The values of `unknown` shared variables are not built in."""
         self._check_bounds, self._unknown = check_bounds, set(unknown)
+        self._used: set[Variable] = set()
 
     def read(self, outputs: Sequence[Variable], inputs: dict[Variable, Value]) -> list[Value]:
         """Return what each output becomes."""
-        known = dict(inputs)
+        known, order = dict(inputs), io_toposort(list(inputs), outputs)
+        self._used.update(outputs, *(node.inputs for node in order))
         with reference.quietly_in_numpy():
-            for node in io_toposort(list(inputs), outputs):
+            for node in order:
                 values = [known[x] if x in known else self._leaf(x) for x in node.inputs]
-                failure = next((x for x in values if isinstance(x, Exception)), None)
-                results: list[Value] = [
-                    failure or UnsupportedError("reading it failed")
-                ] * node.nout
-                with shortcut(f"PyTensor compiles {node.op}"):
-                    results = results if failure else self._try(node, values)
+                results: list[Value] = [UnsupportedError("reading it failed")] * node.nout
+                with shortcut(f"PyTensor compiles a {type(node.op).__name__}"):
+                    results = self._try(node, values)
                 known.update(zip(node.outputs, results, strict=True))
         return [known[x] if x in known else self._leaf(x) for x in outputs]
 
-    def _try(self, node: Any, values: list[Value]) -> list[Value]:
-        try:
-            results = self._results(node, values)
-            for made, result in zip(node.outputs, results, strict=True):
-                _check_whole_numbers(made, result)
-        except (UnsupportedError, IndexError) as error:  # `reference` reports a bad index
-            return [error] * node.nout
-        return results
-
-    def _leaf(self, variable: Any) -> Any:
+    def _leaf(self, variable: Any) -> Value:
         if hasattr(variable, "data"):
             return variable.data
         if hasattr(variable, "container") and variable not in self._unknown:
             return variable.container.storage[0]
         return UnsupportedError(f"{variable} changes between draws")
 
-    def _results(self, node: Any, values: list[Any]) -> list[Any]:
-        name = _name(node)
+    def _try(self, node: Apply, values: list[Value]) -> list[Value]:
+        try:
+            results = self._results(node, values)
+            pairs = zip(
+                node.outputs, results if isinstance(results, list) else [results], strict=True
+            )
+            return [as_integers(made, result, values) for made, result in pairs]
+        except (UnsupportedError, IndexError) as error:  # `reference` reports a bad index
+            return [error] * node.nout
+
+    def _results(self, node: Apply, values: list[Value]) -> Value | list[Value]:
+        name, is_live = name_of(node.outputs[0]), any(isinstance(x, Live) for x in values)
+        # An op that holds a graph may have outputs that can be read, beside others that cannot.
+        if isinstance(node.op, OpFromGraph) and is_live:
+            inner = inner_graph(node.op)
+            return self.read(inner.outputs, dict(zip(inner.inputs, values, strict=True)))
+        if name == "Scan" and is_live and not hasattr(node.op, "core_op"):
+            return scan(node.op, values, [x in self._used for x in node.outputs], self.read)
+        for error in (value for value in values if isinstance(value, Exception)):
+            raise error
         if name == "CheckParameterValue" and node.op.can_be_replaced_by_ninf:
-            return [self._checked(*values)]
+            return self._checked(*values)
         if graphs.is_foreign_or_random(node):
             raise UnsupportedError(f"{node.op} may give another value next time")
-        if not any(isinstance(value, Live) for value in values):
+        if not is_live:
             if not (found := reference.node_outputs(node, values)):
                 raise UnsupportedError(f"{node.op} fails on the data")
             return [found[made] for made in node.outputs]
+        if hasattr(node.op, "core_op") and name not in (*_OF_MATRICES, *compound.BATCHED):
+            return self._one_at_a_time(node, values)
+        try:
+            return self._of_live(name, node, values)
+        except matrices.OneAtATimeError:
+            return self._one_at_a_time(node, values)
+
+    def _of_live(self, name: str, node: Apply, values: list[Value]) -> Value | list[Value]:
+        op = getattr(node.op, "core_op", node.op)
         if name in ("Shape", "Shape_i"):
             lengths = np.array(shape_of(values[0]), np.int64)
-            return [lengths if name == "Shape" else np.asarray(lengths[node.op.i])]
-        if name in _IDENTITIES:
-            return values[:1]
+            return lengths if name == "Shape" else np.asarray(lengths[op.i])
+        if name in _IDENTITIES or isinstance(op, ViewOp):
+            return values[0]
         if name in ("Assert", "CheckAndRaise") and all(map(_always_holds, values[1:])):
-            return values[:1]
+            return values[0]
         if name in MOVES:
             return move(name, node, values)
-        if isinstance(node.op, Elemwise):
+        if isinstance(op, Elemwise):
             shape = np.broadcast_shapes(*map(shape_of, values))
-            return [np.zeros(shape) if 0 in shape else elementwise(name, node, values)]
-        if name in reductions.REDUCTIONS:
-            return [reductions.reduce(name, node, *values)]
-        if name in reductions.SOFTMAXES:
-            return [reductions.softmax(name, node, *values)]
-        if name == "CumSum":
-            return [reductions.running_sum(node, *values)]
-        if name == "Dot":
-            return [matrices.dot(None, *values)]
-        if name in ("Cholesky", "SolveTriangular"):
-            operation = matrices.cholesky if name == "Cholesky" else matrices.solve_triangular
-            return [operation(getattr(node.op, "core_op", node.op), *values)]
-        if isinstance(node.op, OpFromGraph):
-            inner = inner_graph(node.op)
-            return self.read(inner.outputs, dict(zip(inner.inputs, values, strict=True)))
-        raise UnsupportedError(str(node.op))
+            return np.zeros(shape) if 0 in shape else elementwise(name, node, values)
+        if name in reductions.ALONG_AXES:
+            return reductions.ALONG_AXES[name](name, node, *values)
+        if name in _OF_MATRICES:
+            return _OF_MATRICES[name](op, *values)
+        if name not in compound.FORMULAS:
+            raise UnsupportedError(f"{node.op} is not known")
+        inputs = [
+            pt.tensor(dtype=given.dtype, shape=x.shape) if isinstance(x, Live) else pt.constant(x)
+            for given, x in zip(node.inputs, values, strict=True)
+        ]
+        made = compound.FORMULAS[name](op, *inputs)
+        known = {given: x for given, x in zip(inputs, values, strict=True) if isinstance(x, Live)}
+        return self.read(made if isinstance(made, list) else [made], known)
 
-    def _checked(self, value: Any, *conditions: Any) -> Any:
+    def _one_at_a_time(self, node: Apply, values: list[Value]) -> list[Value]:
+        """Read a batched op for each member of its batch."""
+        depth = node.op.batch_ndim(node)
+        batch = np.broadcast_shapes(*(shape_of(value)[:depth] for value in values))
+        if not 0 < math.prod(batch) <= _LONGEST_BATCH:
+            raise UnsupportedError(f"{node.op} has a batch of shape {batch}")
+        cores = [x.type.clone(shape=x.type.shape[depth:])() for x in node.inputs]
+        outputs, members = node.op.core_op.make_node(*cores).outputs, []
+        for place in np.ndindex(batch):
+            each = [_member(value, place) for value in values]
+            members.append(self.read(outputs, dict(zip(cores, each, strict=True))))
+        results: list[Value] = []
+        for found in zip(*members, strict=True):
+            for error in (value for value in found if isinstance(value, Exception)):
+                raise error
+            pieces = list(map(live, found))
+            whole = join([piece.node for piece in pieces], [piece.size for piece in pieces])
+            results.append(Live(whole, batch + pieces[0].shape))
+        return results
+
+    def _checked(self, value: Value, *conditions: Value) -> Value:
         """PyMC's compiler turns a failed check of a parameter into a log density of -inf."""
-        if not self._check_bounds or all(map(_always_holds, conditions)):
-            return value
-        if 0 in shape_of(value):
+        if not self._check_bounds or all(map(_always_holds, conditions)) or 0 in shape_of(value):
             return value
         holds = combine("AND", [live(condition).node for condition in conditions])
         checked = combine("Switch", [holds, live(value).node, constant(-math.inf)])
         return Live(checked, shape_of(value))
 
 
-def _check_whole_numbers(variable: Any, value: Any) -> None:
-    """Doubles stand in for integers only where those neither wrap around nor lose a digit."""
-    if isinstance(value, Live) and "int" in variable.dtype:
-        limits, (low, high) = np.iinfo(variable.dtype), value.node.bounds or ANY
-        if low < max(limits.min, -(2**53) + 1) or high > min(limits.max, 2**53 - 1):
-            raise UnsupportedError(f"{variable} may overflow {variable.dtype}")
-
-
-def _always_holds(condition: Any) -> bool:
+def _always_holds(condition: Value) -> bool:
     return bool(live(condition).node.number)
 
 
-def _name(node: Any) -> str:
-    """Name an op. A batched one must be one whose tracing allows for batches."""
-    name = name_of(node.outputs[0])
-    if hasattr(node.op, "core_op") and name not in ("Dot", "Cholesky", "SolveTriangular"):
-        return f"batched {name}"
-    return name
+def _member(value: Value, place: tuple[int, ...]) -> Value:
+    place = tuple(min(k, length - 1) for k, length in zip(place, shape_of(value), strict=False))
+    return value.at(value.numbers()[place]) if isinstance(value, Live) else np.asarray(value[place])

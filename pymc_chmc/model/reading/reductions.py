@@ -1,5 +1,6 @@
 """Sums, maxima, softmax and their like, along any axes."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,6 @@ from pymc_chmc.expressions.formulas import select
 from pymc_chmc.expressions.nodes import (
     FEW_ROWS,
     Node,
-    UnsupportedError,
     apply,
     collect,
     constant,
@@ -63,9 +63,9 @@ def _along(name: str, node: Node, lines: Any) -> Node:
 
 
 def reduce(name: str, node: Any, x: Live) -> Live:
-    """Trace one of the `REDUCTIONS`."""
+    """Read one of the `REDUCTIONS`."""
     if name in ("All", "Any") and node.inputs[0].dtype != "bool":
-        raise UnsupportedError(f"{name} of numbers")
+        x = broadcasted("NEQ", x, 0)
     axes, (given,) = _axes(node.op.axis, len(x.shape)) if x.shape else [], node.inputs
     lines, shape = _lines(x, axes)
     of_shares = (name, name_of(given)) == ("Sum", "Softmax") and x.node.bounds is not None
@@ -75,7 +75,7 @@ def reduce(name: str, node: Any, x: Live) -> Live:
 
 
 def softmax(name: str, node: Any, x: Live) -> Live:
-    """Trace one of the `SOFTMAXES`. The shift that prevents overflow has no gradient."""
+    """Read one of the `SOFTMAXES`. The shift that prevents overflow has no gradient."""
     axes = _axes(node.op.axis, len(x.shape))
     lines, shape = _lines(x, axes)
     kept = tuple(1 if axis in axes else length for axis, length in enumerate(x.shape))
@@ -95,10 +95,17 @@ def softmax(name: str, node: Any, x: Live) -> Live:
     return broadcasted("Sub", shifted, log_mass)
 
 
-def running_sum(node: Any, x: Live) -> Live:
-    """Trace a cumulative sum."""
-    lines, _ = _lines(x, _axes(node.op.axis, len(x.shape)))
+def running_sum(_: str, node: Any, x: Live) -> Live:
+    """Read a cumulative sum."""
+    lines = _lines(x, _axes(node.op.axis, len(x.shape)))[0]
     sums = dense.running_sum(gather(x.node, lines), lines.shape)
     return Live(
         gather(sums, np.argsort(lines.ravel())), (x.size,) if node.op.axis is None else x.shape
     )
+
+
+ALONG_AXES: dict[str, Callable[[str, Any, Live], Live]] = {
+    **dict.fromkeys(REDUCTIONS, reduce),
+    **dict.fromkeys(SOFTMAXES, softmax),
+    "CumSum": running_sum,
+}
