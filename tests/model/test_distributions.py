@@ -197,13 +197,14 @@ def test_as_a_likelihood_and_as_a_prior(name):
             kind("y", *arguments, **given, observed=data)
         is_continuous = data is None or np.asarray(data).dtype == float
         if is_continuous and (compat.PYMC_6 or name != "Wishart") and "Hurdle" not in name:
-            kind("x", *arguments, **given)
+            kind("x", *arguments, **given | ({"V": np.eye(3)} if name == "Wishart" else {}))
         real()
     assert_read(model)
 
 
 def has_logcdf(name):
-    return "logcdf" in vars(getattr(pm, name)) and "Flat" not in name and name != "DiracDelta"
+    left_out = ("Flat", "HalfFlat", "DiracDelta", "BetaBinomial", "HyperGeometric")  # by PyMC
+    return "logcdf" in vars(getattr(pm, name)) and name not in left_out
 
 
 @pytest.mark.slow

@@ -9,6 +9,7 @@ from oracle import assert_read, read_whole
 from pytensor.ifelse import ifelse
 from pytensor.tensor.signal import convolve1d
 
+from pymc_chmc.host.compat import PYMC_6
 from pymc_chmc.machine.primitives import PRIMITIVES
 from pymc_chmc.model import reference
 
@@ -126,7 +127,7 @@ def test_an_op(name):
 def test_a_random_graph(seed):
     rng = np.random.default_rng(seed)
     # Over the seeds, every op has a turn. PyTensor's Python code is slow on the large ones.
-    names = [name for name in OPS if "large" not in name]
+    names = [name for name in OPS if "large" not in name and (PYMC_6 or name != "norm")]
     chosen = [*names[seed::12], rng.choice(names)]
 
     def build(x):

@@ -21,8 +21,14 @@ Y, CHOICES, MOVE = RNG.normal(size=30), RNG.integers(3, size=30), RNG.normal(siz
 
 def scan(step, sequences=(), states=(), fixed=(), **options):
     sequences = [s if isinstance(s, dict) else pt.as_tensor(s) for s in sequences]
+    fixed = [*fixed, *pm.modelcontext(None).free_RVs]  # or else the scan would draw them anew
     return pytensor.scan(
-        step, sequences, list(states), list(fixed), return_updates=False, **options
+        lambda *given: step(*given[:-1]),
+        sequences,
+        list(states),
+        fixed,
+        return_updates=False,
+        **options,
     )
 
 
@@ -59,9 +65,8 @@ def learning(x):
     def step(choice, reward, worth):
         return worth[choice].inc(pt.sigmoid(x[0]) * (reward - worth[choice])), x[1:4][choice]
 
-    return pt.mul(
-        *(each.reshape((30, -1)) for each in scan(step, [CHOICES, Y], [pt.zeros(3), None]))
-    )
+    worths, bonuses = scan(step, [CHOICES, Y], [pt.zeros(3), None])
+    return worths * bonuses[:, None]
 
 
 def nested(x):

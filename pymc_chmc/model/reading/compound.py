@@ -141,5 +141,7 @@ FORMULAS: dict[str, Callable[..., Any]] = {
     "FillDiagonal": _fill_diagonal,
     "BlockDiagonal": _block_diagonal,
     "IfElse": _if_else,
+    "LogDet": lambda _, x: pt.linalg.slogdet(x)[1],
+    "MatrixIsPositiveDefinite": lambda _, x: (pt.diag(pt.linalg.cholesky(x)) > 0).all(),
 }
 BATCHED = ("Convolve1d", "CholeskySolve", "Solve", "BlockDiagonal")  # the others know no batch

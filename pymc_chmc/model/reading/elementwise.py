@@ -22,7 +22,7 @@ FUNCTIONS: dict[str, Callable[..., Node]] = {
         for op, row in PRIMITIVES.items()
         for name in row.pytensor.split()
     },
-    **dict.fromkeys(["Identity", "Cast"], lambda x: x),
+    **dict.fromkeys(["Identity", "Cast", "Real", "Conj"], lambda x: x),
     "Second": lambda _, x: x,
     "GT": lambda a, b: apply("less", b, a),
     "GE": lambda a, b: apply("less_equal", b, a),
@@ -37,6 +37,9 @@ FUNCTIONS: dict[str, Callable[..., Node]] = {
     "Exp2": lambda x: apply("pow", 2, x),
     "Deg2Rad": lambda x: x * (math.pi / 180),
     "Rad2Deg": lambda x: x * (180 / math.pi),
+    "XlogX": lambda x: apply("scale", x, apply("log", x)),
+    "XlogY0": lambda x, y: apply("scale", x, apply("log", y)),
+    "Iv": lambda order, x: apply("ive", order, x) * apply("exp", apply("abs", x)),
     "J0": lambda x: apply("jv", 0, x),
     "J1": lambda x: apply("jv", 1, x),
     "Single": lambda x: apply("single", x),

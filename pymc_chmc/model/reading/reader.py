@@ -10,6 +10,8 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import io_toposort
+from pytensor.raise_op import CheckAndRaise
+from pytensor.scalar import ScalarOp
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_chmc.expressions.nodes import UnsupportedError, constant, join
@@ -88,7 +90,8 @@ class Reader:
             return scan(node.op, values, [x in self._used for x in node.outputs], self.read)
         for error in (value for value in values if isinstance(value, Exception)):
             raise error
-        if name == "CheckParameterValue" and node.op.can_be_replaced_by_ninf:
+        is_check = name == "CheckParameterValue"
+        if is_check and (node.op.can_be_replaced_by_ninf or isinstance(values[-1], Live)):
             return self._checked(*values)
         if graphs.is_foreign_or_random(node):
             raise UnsupportedError(f"{node.op} may give another value next time")
@@ -110,11 +113,11 @@ class Reader:
             return lengths if name == "Shape" else np.asarray(lengths[op.i])
         if name in _IDENTITIES or isinstance(op, ViewOp):
             return values[0]
-        if name in ("Assert", "CheckAndRaise") and all(map(_always_holds, values[1:])):
+        if isinstance(op, CheckAndRaise) and all(map(_always_holds, values[1:])):
             return values[0]
         if name in MOVES:
             return move(name, node, values)
-        if isinstance(op, Elemwise):
+        if isinstance(op, Elemwise | ScalarOp):
             shape = np.broadcast_shapes(*map(shape_of, values))
             return np.zeros(shape) if 0 in shape else elementwise(name, node, values)
         if name in reductions.ALONG_AXES:
