@@ -18,8 +18,8 @@ from pymc_chmc.machine.whole import ON_WHOLE_ARRAYS
 SAME, CONSECUTIVE = -1, -2
 _COLUMNS_AT_ONCE = 4
 _OWN = [name for name, row in PRIMITIVES.items() if not row.in_scipy]
-IN_LIBRARY = ["exp", "expm1", "log", "log1p", "pow"]
-IN_LIBRARY += [name for name in _OWN if PRIMITIVES[name].code is None]
+_IN_LIBRARY = ["exp", "expm1", "log", "log1p", "pow"]
+_IN_LIBRARY += [name for name in _OWN if PRIMITIVES[name].code is None]
 _CHEAP = [name for name, operation in PRIMITIVES.items() if operation.price < 1]
 
 
@@ -187,7 +187,7 @@ def _transposed_product(frame: Frame) -> None:
 INSTRUCTIONS: dict[str, Callable[[Frame], None]] = {
     **{name: functools.partial(_elementwise, name) for name in _OWN},
     **{f"short_{name}": functools.partial(_short, name) for name in _CHEAP},
-    **{f"scalar_{name}": functools.partial(_scalar, name) for name in IN_LIBRARY},
+    **{f"scalar_{name}": functools.partial(_scalar, name) for name in _IN_LIBRARY},
     "read_scalar": _read_scalar,
     "add_scalar": _add_scalar,
     "gather": _gather,

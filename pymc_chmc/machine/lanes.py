@@ -8,13 +8,13 @@ from numba.core import cgutils
 
 WIDTH = 8  # two registers under AVX2, which hides the latency of a polynomial
 DOUBLE, WORD, INDEX = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
-DOUBLES, WORDS = ir.VectorType(DOUBLE, WIDTH), ir.VectorType(WORD, WIDTH)
+DOUBLES = ir.VectorType(DOUBLE, WIDTH)
 
 
 def _operator(name: str, reflected: bool = False) -> Callable[..., "Lanes"]:
     def apply(self: "Lanes", other: Any) -> "Lanes":
         operands = [self.value, self.like(other).value]
-        emit = getattr(self.builder, f"f{name}" if self.value.type in (DOUBLES, DOUBLE) else name)
+        emit = getattr(self.builder, f"f{name}" if self._is_real else name)
         return Lanes(self.builder, emit(*(operands[::-1] if reflected else operands)))
 
     return apply
@@ -58,18 +58,30 @@ class Lanes:
     def __abs__(self) -> "Lanes":
         return self.intrinsic("fabs")
 
+    @property
+    def width(self) -> int:
+        """The number of lanes, which is 1 for a plain number."""
+        return int(getattr(self.value.type, "count", 1))
+
+    def _of(self, element: Any) -> Any:
+        return element if self.width == 1 else ir.VectorType(element, self.width)
+
+    @property
+    def _is_real(self) -> bool:
+        return bool(self.value.type == self._of(DOUBLE))
+
     def like(self, other: Any) -> "Lanes":
         """Turn a Python number into lanes of this type."""
         if isinstance(other, Lanes):
             return other
-        number = float(other) if self.value.type in (DOUBLES, DOUBLE) else other
+        number = float(other) if self._is_real else other
         return Lanes(self.builder, self.value.type(number))
 
     def intrinsic(self, name: str, *others: Any) -> "Lanes":
         """Call one of LLVM's functions on doubles."""
         operands = [self.value, *(self.like(other).value for other in others)]
         signature = ir.FunctionType(self.value.type, [self.value.type] * len(operands))
-        symbol = f"llvm.{name}.f64" if self.value.type == DOUBLE else f"llvm.{name}.v{WIDTH}f64"
+        symbol = f"llvm.{name}.f64" if self.width == 1 else f"llvm.{name}.v{self.width}f64"
         function = cgutils.get_or_insert_function(self.builder.module, signature, symbol)
         return Lanes(self.builder, self.builder.call(function, operands))
 
@@ -79,9 +91,7 @@ class Lanes:
 
     def choose(self, chosen: Any, otherwise: Any) -> "Lanes":
         """Pick between two sets of doubles by these truth values."""
-        doubles = Lanes(
-            self.builder, (DOUBLE if self.value.type == ir.IntType(1) else DOUBLES)(None)
-        )
+        doubles = Lanes(self.builder, self._of(DOUBLE)(None))
         options = (doubles.like(chosen).value, doubles.like(otherwise).value)
         return Lanes(self.builder, self.builder.select(self.value, *options))
 
@@ -92,7 +102,7 @@ class Lanes:
 
     def reinterpreted(self) -> "Lanes":
         """Read doubles as words, or words as doubles."""
-        kind = WORDS if self.value.type == DOUBLES else DOUBLES
+        kind = self._of(WORD if self._is_real else DOUBLE)
         return Lanes(self.builder, self.builder.bitcast(self.value, kind))
 
     def shuffled(self, order: Sequence[int]) -> "Lanes":
@@ -124,21 +134,19 @@ class Lanes:
 
     def except_where(self, rare: "Lanes", compute: Callable[[], "Lanes"]) -> "Lanes":
         """Take the `rare` lanes from `compute`, whose code runs only if there are any."""
-        builder, mask = self.builder, ir.IntType(WIDTH)
+        builder, mask = self.builder, ir.IntType(self.width)
         needed = builder.icmp_unsigned("!=", builder.bitcast(rare.value, mask), mask(0))
         usual = builder.block
         with builder.if_then(needed, likely=False):
             mended, unusual = rare.choose(compute(), self).value, builder.block
-        result = builder.phi(DOUBLES)
+        result = builder.phi(self.value.type)
         result.add_incoming(self.value, usual)
         result.add_incoming(mended, unusual)
         return Lanes(builder, result)
 
     def in_single_precision(self) -> "Lanes":
         """Round to a float32."""
-        single = (
-            ir.FloatType() if self.value.type == DOUBLE else ir.VectorType(ir.FloatType(), WIDTH)
-        )
+        single = self._of(ir.FloatType())
         return Lanes(
             self.builder,
             self.builder.fpext(self.builder.fptrunc(self.value, single), self.value.type),
@@ -147,7 +155,7 @@ class Lanes:
     def by_library(self, name: str, *others: "Lanes") -> "Lanes":
         """Call the C library on each lane."""
         result = self.value
-        for lane in range(WIDTH):
+        for lane in range(self.width):
             value = call_library(self.builder, name, [x.lane(lane) for x in (self, *others)])
             result = self.builder.insert_element(result, value, INDEX(lane))
         return Lanes(self.builder, result)

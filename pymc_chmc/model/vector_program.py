@@ -3,10 +3,12 @@
 import threading
 from typing import Any
 
+from pymc_chmc.expressions.cancelling import cancelled
 from pymc_chmc.expressions.code.listing import Listing
 from pymc_chmc.expressions.derivatives import gradient_and_value
 from pymc_chmc.expressions.nodes import Node, UnsupportedError, constant
 from pymc_chmc.expressions.rewriting import first_fork, rewritten
+from pymc_chmc.expressions.sorting import with_sorted_rows
 from pymc_chmc.expressions.sums import with_short_sums
 from pymc_chmc.model.compiled.program import Program
 from pymc_chmc.model.reading.terms import Reading
@@ -23,7 +25,8 @@ def _listing(logp: Node, position: Node, forks: int = _MOST_FORKS) -> Listing:
         cases = (rewritten([logp], {fork: constant(truth)})[0] for truth in (False, True))
         branches = [_listing(case, position, forks - 1) for case in cases]
         return Listing(position, position.size - 1, with_short_sums(fork), branches)
-    return Listing(position, position.size - 1, gradient_and_value(with_short_sums(logp), position))
+    logp = with_sorted_rows(with_short_sums(rewritten([logp], change=cancelled)[0]))
+    return Listing(position, position.size - 1, gradient_and_value(logp, position))
 
 
 class VectorProgram:

@@ -204,6 +204,8 @@ def test_as_a_likelihood_and_as_a_prior(name):
 
 def has_logcdf(name):
     left_out = ("Flat", "HalfFlat", "DiracDelta", "BetaBinomial", "HyperGeometric")  # by PyMC
+    if name == "DiscreteUniform" and not compat.PYMC_6:  # whose censored density is not finite
+        return False
     return "logcdf" in vars(getattr(pm, name)) and name not in left_out
 
 

@@ -10,8 +10,7 @@ from pymc_chmc.expressions.code import scalars
 from pymc_chmc.expressions.loops import Loop, Window
 from pymc_chmc.expressions.nodes import Node, UnsupportedError, in_order, new_input
 from pymc_chmc.machine.frame import BYTES, Operand
-from pymc_chmc.machine.instructions import IN_LIBRARY
-from pymc_chmc.machine.lanes import DOUBLE, DOUBLES, INDEX, WIDTH, WORD, Lanes, call_library
+from pymc_chmc.machine.lanes import DOUBLE, INDEX, WIDTH, WORD, Lanes, call_library
 from pymc_chmc.machine.primitives import PRIMITIVES
 
 _MOST_WORK, _MOST_OPERATIONS = 16_000, 8000  # before and after zeros vanish: a second to compile
@@ -102,11 +101,13 @@ def _emit(
 
 def _side_by_side(builder: Any, op: str, rows: list[list[Any]]) -> list[Any]:
     code = PRIMITIVES[op].code
-    if code is None or (len(rows) == 1 and op in IN_LIBRARY):
+    if code is None:
         return [call_library(builder, op, row) for row in rows]
     operands = []
     for column in zip(*rows, strict=True):
-        vector = DOUBLES(1.0)  # spare lanes take no function's slow way
+        vector = ir.VectorType(DOUBLE, max(2, 1 << (len(rows) - 1).bit_length()))(
+            1.0
+        )  # spare lanes take no function's slow way
         for lane, value in enumerate(column):
             vector = builder.insert_element(vector, value, INDEX(lane))
         operands.append(Lanes(builder, vector))

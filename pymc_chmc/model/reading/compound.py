@@ -122,6 +122,10 @@ def _block_diagonal(_: Any, *blocks: Tensor) -> Tensor:
     return whole
 
 
+def _is_positive_definite(_: Any, x: Tensor) -> Tensor:
+    return (pt.diagonal(pt.linalg.cholesky(x), axis1=-2, axis2=-1) > 0).all(axis=-1)
+
+
 def _if_else(_: Any, truth: Tensor, *branches: Tensor) -> list[Tensor]:
     pairs = list(zip(branches, branches[len(branches) // 2 :], strict=False))
     if any(a.type.shape != b.type.shape for a, b in pairs):
@@ -142,6 +146,6 @@ FORMULAS: dict[str, Callable[..., Any]] = {
     "BlockDiagonal": _block_diagonal,
     "IfElse": _if_else,
     "LogDet": lambda _, x: pt.linalg.slogdet(x)[1],
-    "MatrixIsPositiveDefinite": lambda _, x: (pt.diag(pt.linalg.cholesky(x)) > 0).all(),
+    "PosDefMatrix": _is_positive_definite,
 }
 BATCHED = ("Convolve1d", "CholeskySolve", "Solve", "BlockDiagonal")  # the others know no batch

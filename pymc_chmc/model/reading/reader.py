@@ -83,7 +83,7 @@ class Reader:
     def _results(self, node: Apply, values: list[Value]) -> Value | list[Value]:
         name, is_live = name_of(node.outputs[0]), any(isinstance(x, Live) for x in values)
         # An op that holds a graph may have outputs that can be read, beside others that cannot.
-        if isinstance(node.op, OpFromGraph) and is_live:
+        if isinstance(node.op, OpFromGraph) and is_live and name not in reductions.ALONG_AXES:
             inner = inner_graph(node.op)
             return self.read(inner.outputs, dict(zip(inner.inputs, values, strict=True)))
         if name == "Scan" and is_live and not hasattr(node.op, "core_op"):
