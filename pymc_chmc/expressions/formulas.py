@@ -65,3 +65,13 @@ def modulo(a: Node, b: Node) -> Node:
     """Return Python's a % b, which has the sign of b."""
     rest = apply("fmod", a, b)
     return select(apply("less", apply("sign", rest) * b, 0), rest + b, rest)
+
+
+def gammaincc(shape: Node, x: Node) -> Node:
+    """Q(1, x) = exp(-x) is the chance of no count, which a hurdle asks for."""
+    return apply("exp", -x) if shape.number == 1 else apply("gammaincc", shape, x)
+
+
+def betainc(a: Node, b: Node, x: Node) -> Node:
+    """I(a, 1, x) = xᵃ, likewise."""
+    return power(x, a) if b.number == 1 else apply("betainc", a, b, x)

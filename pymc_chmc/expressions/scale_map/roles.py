@@ -11,6 +11,7 @@ from pymc_chmc.expressions.nodes import Ints, Node, in_order
 # A scale that divides so many rows of data for each latent variable is pinned down by them.
 _ROWS_THAT_PIN = 4
 _MOST_SCALES = 256  # coordinates; the fit treats them as dense
+_LOCAL_SCALES = range(4, 49)
 _LONG_WALK = 24  # shorter running sums are cheap to treat as dense
 LINEAR = ("gather", "collect", "join", "product", "running_sum", "add", "sub", "neg")
 PRODUCTS = ("mul", "scale", "matmul")
@@ -153,7 +154,9 @@ class _Votes:
         few, many = unknowns[factor] - unknowns[operand], self.linear[operand] - unknowns[factor]
         rows = self._rows[node] if node in self._residuals else node.size
         # Where both sides are linear, only a clear majority says which is the scale.
-        if few and size(many) >= size(few) * (2 if self.linear[factor] else 1):
+        # Where each latent variable has a scale of its own, there must be few of them.
+        ratio = 2 if self.linear[factor] else 0.5 if size(many) in _LOCAL_SCALES else 1
+        if few and size(many) >= size(few) * ratio:
             self.scaled |= many
             self.linear[node] -= few
             divides = node.op in (*QUOTIENTS, "solve") or _is_reciprocal(factor)

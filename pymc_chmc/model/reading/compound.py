@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable as Tensor
 
 from pymc_chmc.expressions.nodes import UnsupportedError
+from pymc_chmc.expressions.unrolled import SMALL_INVERSE
 
-_MOST_COMPARISONS = 4_000_000
+_MOST_COMPARISONS, _MOST_STATES = 4_000_000, 32
 
 
 def _known(x: Any) -> Any:
@@ -104,8 +106,21 @@ def _solve(op: Any, matrix: Tensor, right: Tensor) -> Tensor:
         matrix = pt.switch(below if op.lower else below.T, matrix, matrix.mT)
     elif op.assume_a != "gen":
         raise UnsupportedError(f"a solve assumes {op.assume_a}")
-    inverse = pt.linalg.inv(matrix)
-    return inverse @ right if op.b_ndim == 2 else (inverse @ right[..., None])[..., 0]
+    right, inverse = right if op.b_ndim == 2 else right[..., None], pt.linalg.inv(matrix)
+    solved = inverse @ right
+    if matrix.type.shape[-1] > SMALL_INVERSE:
+        # One refinement gains digits, and carries the whole gradient without the inverse's own.
+        solved = disconnected_grad(solved)
+        solved += disconnected_grad(inverse) @ (right - matrix @ solved)
+    return solved if op.b_ndim == 2 else solved[..., 0]
+
+
+def _lyapunov(_: Any, a: Tensor, q: Tensor) -> Tensor:
+    """X = A X Aᵀ + Q, as the equations (I - A ⊗ A) vec(X) = vec(Q)."""
+    if (n := a.type.shape[0]) > _MOST_STATES:
+        raise UnsupportedError("a Lyapunov equation is too large")
+    both = (a[:, None, :, None] * a[None, :, None, :]).reshape((n * n, n * n))
+    return pt.linalg.solve(np.eye(n * n) - both, q.ravel()).reshape((n, n))
 
 
 def _fill_diagonal(_: Any, x: Tensor, value: Tensor) -> Tensor:
@@ -142,6 +157,7 @@ FORMULAS: dict[str, Callable[..., Any]] = {
     "Convolve1d": _convolve,
     "CholeskySolve": _cholesky_solve,
     "Solve": _solve,
+    "SolveBilinearDiscreteLyapunov": _lyapunov,
     "FillDiagonal": _fill_diagonal,
     "BlockDiagonal": _block_diagonal,
     "IfElse": _if_else,

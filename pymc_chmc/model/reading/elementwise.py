@@ -47,6 +47,8 @@ FUNCTIONS: dict[str, Callable[..., Node]] = {
     "Log2": lambda x: apply("log", x) / math.log(2),
     "Log10": lambda x: apply("log", x) / math.log(10),
     "Switch": guarded,
+    "GammaIncC": formulas.gammaincc,
+    "BetaInc": formulas.betainc,
     "Pow": formulas.power,
     "Sigmoid": formulas.sigmoid,
     "Softplus": formulas.softplus,

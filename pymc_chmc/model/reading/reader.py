@@ -14,6 +14,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import ScalarOp
 from pytensor.tensor.elemwise import Elemwise
 
+from pymc_chmc.expressions import dense
 from pymc_chmc.expressions.nodes import UnsupportedError, constant, join
 from pymc_chmc.model import graphs, reference
 from pymc_chmc.model.reading import compound, matrices, reductions
@@ -40,6 +41,7 @@ _OF_MATRICES: dict[str, Callable[..., Any]] = {
     "Det": matrices.determinant,
     "Eigh": matrices.eigen,
 }
+_KNOWN_WHOLE = {*reductions.ALONG_AXES, *compound.FORMULAS}  # even if they hold a graph
 
 
 class Reader:
@@ -83,7 +85,7 @@ class Reader:
     def _results(self, node: Apply, values: list[Value]) -> Value | list[Value]:
         name, is_live = name_of(node.outputs[0]), any(isinstance(x, Live) for x in values)
         # An op that holds a graph may have outputs that can be read, beside others that cannot.
-        if isinstance(node.op, OpFromGraph) and is_live and name not in reductions.ALONG_AXES:
+        if isinstance(node.op, OpFromGraph) and is_live and name not in _KNOWN_WHOLE:
             inner = inner_graph(node.op)
             return self.read(inner.outputs, dict(zip(inner.inputs, values, strict=True)))
         if name == "Scan" and is_live and not hasattr(node.op, "core_op"):
@@ -111,6 +113,8 @@ class Reader:
         if name in ("Shape", "Shape_i"):
             lengths = np.array(shape_of(values[0]), np.int64)
             return lengths if name == "Shape" else np.asarray(lengths[op.i])
+        if name in ("DisconnectedGrad", "ZeroGrad"):
+            return Live(dense.with_slopes(values[0].node), values[0].shape)
         if name in _IDENTITIES or isinstance(op, ViewOp):
             return values[0]
         if isinstance(op, CheckAndRaise) and all(map(_always_holds, values[1:])):
