@@ -20,7 +20,7 @@ from pymc_chmc.warmup.tuning import Evidence, Proposal
 # A factorisation may cost so many gradients, or so many multiply-adds. Gains beyond that are rare.
 _BUDGET_GRADIENTS, _SMALL_BUDGET = 8.0, 200_000.0
 _LEAN_GRADIENTS = 0.5  # a dearer one is compared with one that drops terms to cost no more
-_NO_NECK, _NARROWEST = 0.3, 4.0  # a scale's deviation, and the most by which steps then shrink
+_UNCERTAIN, _FOR_A_NECK = 0.3, 2.0  # a scale's deviation, and a ratio of costs
 _TRIAL_DRAWS = 80  # enough for a rough low-rank fit
 Draws = tuple[Floats, Floats]  # positions and gradients
 Fitted = tuple[Composition, Diagonal, Draws]
@@ -61,9 +61,9 @@ def propose(
             if cost_under(lean, draws) < cost_under(maps, draws):
                 maps, diagonal = lean, lean_diagonal
     to_beat = cost_under(Composition([]), draws)
-    # Without the map, steps must suit a neck that so few draws do not reach.
-    narrowing = np.clip(diagonal.scale[structure.scales].max() / _NO_NECK, 1, _NARROWEST)
-    if step_cost(gradient_cost + maps.cost(), start.size) > narrowing * to_beat:
+    # An uncertain scale may have a neck that these draws miss, and that slows a plain chain.
+    doubt = _FOR_A_NECK if diagonal.scale[structure.scales].max() > _UNCERTAIN else 1.0
+    if step_cost(gradient_cost + maps.cost(), start.size) > doubt * to_beat:
         raise NoStructureError("even a perfect map would not repay its arithmetic")
     maps.inverse(start, start)  # compiles it here, and not in every forked worker
     return Proposal(maps, diagonal, structure.scales, to_beat)
