@@ -10,6 +10,7 @@ SECTIONS = (
     "peers",
     "hierarchies",
     "gradients",
+    "loops",
     "ablation",
     "cold",
     "scaling",

@@ -28,6 +28,7 @@ def remade(node: Node, args: Sequence[Node]) -> Node:
         return collect(node.size, list(zip(args, node.data, strict=True)), node.op)
     if node.op == "product":
         return product(node.data, args[0])
+    assert node.op != "given" or not node.data, "slopes are added by the last pass that rewrites"
     whole = [filled(new, old.size) for new, old in zip(args, node.args, strict=True)]
     return make(node.op, node.size, whole, node.data)
 

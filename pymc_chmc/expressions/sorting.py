@@ -14,6 +14,8 @@ _LEAST_GAIN = 0.5  # of one look-up's rows
 def with_sorted_rows(output: Node) -> Node:
     """Return the same sum. All nodes of one length are sorted alike, so they stay shared."""
     nodes, replaced = in_order(output), {}
+    if any(x.op == "given" and x.data for x in nodes):  # its slopes would keep the old order
+        return output
     barred = {x.size for x in nodes if x.op not in (*PRIMITIVES, "constant", "gather", "product")}
     for node in (x for x in nodes if x.op not in PRIMITIVES):
         barred |= set() if node.op == "collect" and node.size == 1 else {x.size for x in node.args}

@@ -22,6 +22,7 @@ def shortcut(otherwise: str, *expected: type[Exception]) -> Iterator[None]:
 
     An error that is not `expected` is a fault of ours, and is logged with its traceback.
     """
+    expected += (RecursionError,)  # from a very deep graph
     try:
         yield
     except expected as error:

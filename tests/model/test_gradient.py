@@ -12,11 +12,13 @@ import pytensor.tensor as pt
 import pytest
 from helpers import QUIET, PythonOp, assert_normal
 from numba.core import event
+from pytensor.scan.utils import until
 from scipy import stats
 
 import pymc_chmc
 from pymc_chmc import ChaoticHMC
 from pymc_chmc.model.compiled.program import Program
+from pymc_chmc.model.outputs import Outputs, recorded_variables
 from pymc_chmc.model.vector_program import VectorProgram
 from pymc_chmc.native.evaluator import Evaluator
 
@@ -86,7 +88,10 @@ def test_large_constants_are_compiled_once(rewrite):
 
 
 def _in_a_loop(x):
-    return pytensor.scan(lambda total, x: total + x / 2, [], [x * 0], [x], n_steps=2)[0][-1]
+    def step(total, x):
+        return total + x / 2, until(total > 1e300)
+
+    return pytensor.scan(step, [], [x * 0], [x], n_steps=2)[0][-1]
 
 
 @pytest.mark.parametrize("identity", [PythonOp(), _in_a_loop])
@@ -97,6 +102,20 @@ def test_pytensor_compiles_only_the_terms_that_vector_code_cannot(identity):
     assert isinstance(ChaoticHMC(model=model)._density.program.remainder, Program)
     idata = pymc_chmc.sample(500, tune=200, chains=2, random_seed=1, model=model, **QUIET)
     assert_normal(idata.posterior["x"], 1, 0.5**0.5)
+
+
+def test_pytensor_compiles_only_the_recorded_variables_that_vector_code_cannot():
+    with pm.Model() as model:
+        x = pm.Normal("x", shape=2)
+        pm.Deterministic("odd", PythonOp()(x))
+        pm.Deterministic("twice", 2 * x)
+    point, recorded = model.initial_point(), recorded_variables(model, None, False)
+    outputs = Outputs(model, model.value_vars, recorded, point, {})
+    found = outputs.variables(outputs(np.array([[1.0, 3.0]])))
+    assert [(name, *value[0]) for name, value in found.items()] == [
+        ("x", 1, 3), ("odd", 1, 3), ("twice", 2, 6),
+    ]  # fmt: skip
+    assert outputs._program.output_size == 2
 
 
 def test_vector_code_that_is_wrong_is_not_used(monkeypatch, caplog):

@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from oracle import assert_read, read_whole
+from oracle import assert_read, output_at, read_whole
 from pytensor.ifelse import ifelse
 from pytensor.tensor.signal import convolve1d
 
@@ -96,6 +96,7 @@ OPS = {
         pt.linalg.det(stack(x)) + pt.linalg.det(square(x, 4)) + pt.linalg.slogdet(square(x))[1]
     ),
     "inverse": lambda x: pt.linalg.inv(stack(x)) + pt.linalg.inv(square(x)),
+    "lyapunov": lambda x: pt.linalg.solve_discrete_lyapunov(square(x) / 4, square(-x)),
     "eigh": lambda x: pt.linalg.eigh(positive_definite(square(x)) + np.diag([0, 3, 6]))[1] ** 2,
     "norm": lambda x: pt.linalg.norm(x.reshape((3, 4)), axis=0) + pt.linalg.norm(x, 1),
     "diagonals": lambda x: (
@@ -165,6 +166,23 @@ def test_where_pytensor_rounds_or_breaks_ties_otherwise_the_code_is_still_ours(b
     with pm.Model() as model:
         pm.Potential("term", build(pm.Normal("x", TABLE[0])).sum())
     assert read_whole(model)[0].is_vector_code
+
+
+def test_a_model_with_named_dims_gets_the_code_of_its_plain_twin():
+    from pymc import dims
+
+    group, y = np.arange(600) % 30, np.sin(np.arange(600))
+    with pm.Model(coords={"group": range(30), "row": range(600)}) as named:
+        effect = dims.Normal("effect", 0, dims.HalfNormal("scale"), dims="group")
+        dims.Deterministic("gap", effect - effect.mean("group"))
+        mean = effect[dims.Data("codes", group, dims="row")]
+        dims.Normal("y", mean, 1, observed=dims.Data("seen", y, dims="row"))
+    with pm.Model() as plain:
+        pm.Normal("y", pm.Normal("effect", 0, pm.HalfNormal("scale"), shape=30)[group], observed=y)
+    ours, twin = (read_whole(model)[0] for model in (named, plain))
+    np.testing.assert_allclose(*(output_at(x, np.cos(np.arange(31.0))) for x in (ours, twin)))
+    assert ours.cost() == pytest.approx(twin.cost(), rel=0.2)
+    assert ours.scale_maps.stat_names == twin.scale_maps.stat_names == ["follows_scale"]
 
 
 def test_deterministics_of_any_type():

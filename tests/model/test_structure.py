@@ -105,6 +105,36 @@ def with_named_dims():
     dims.Normal("effect", 0, dims.HalfNormal("scale"), dims="group")
 
 
+def _shares(count):
+    explained = pm.Beta("explained", 2, 2)
+    return pt.sqrt(pm.Dirichlet("shares", np.ones(count)) * explained / (1 - explained))
+
+
+def split_variance():
+    scales = _shares(2)
+    first, second = pm.Normal("first", 0, scales[0], shape=20), pm.Normal("second", shape=6)
+    noisy(first[GROUP] + scales[1] * second[OTHER])
+
+
+def local_scales():
+    noisy(np.vander(X / 2, 6) @ pm.Normal("slopes", 0, _shares(6)))
+
+
+def with_a_precision_matrix():
+    factor = _factor()
+    effects = pm.MvNormal("effects", np.zeros(3), tau=factor @ factor.T, shape=(20, 3))
+    noisy(effects[GROUP, 0])
+
+
+def scale_through_any_function():
+    noisy(pm.Normal("effect", 0, pt.erfc(pm.Normal("u", 0, 0.5)), shape=20)[GROUP])
+
+
+def categories():
+    effect = pm.Normal("effect", 0, pm.HalfNormal("scale"), shape=(20, 3))
+    pm.Categorical("y", logit_p=effect[GROUP], observed=np.digitize(Y, [-1, 1]))
+
+
 def latent_process():
     noisy(pm.gp.Latent(cov_func=_kernel()).prior("f", CELLS[:12, None] / 3), WALK[:12])
 
@@ -168,13 +198,27 @@ def misfit(build, reach):
         latent_process,
         by_einsum,
         with_named_dims,
+        split_variance,
+        local_scales,
+        with_a_precision_matrix,
     ],
 )
 def test_gaussian_latent_variables_are_whitened_exactly_at_any_scale(build):
     assert misfit(build, 3) < 1e-9
 
 
-@pytest.mark.parametrize("build", [binomial, overdispersed_walk, bym2, ordinal, periodic_process])
+@pytest.mark.parametrize(
+    "build",
+    [
+        binomial,
+        overdispersed_walk,
+        bym2,
+        ordinal,
+        periodic_process,
+        scale_through_any_function,
+        categories,
+    ],
+)
 def test_other_outcomes_are_whitened_nearly(build):
     assert misfit(build, 2) < 0.25
 

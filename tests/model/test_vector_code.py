@@ -190,3 +190,18 @@ def test_bambis_models_are_vector_code_alone_with_pymcs_density(family):
     link = "log" if family == "gamma" else None
     model = bambi.Model("y ~ x + (1|g)", data, family=family, link=link)
     assert_as_pymc(model_in_use(model), {0.1: 1e-9, 1.0: 1e-7})
+
+
+def test_rows_that_are_summed_into_a_covariance_keep_their_gradient():
+    group, x = RNG.integers(5, size=900), RNG.normal(size=900)
+    with pm.Model() as model:
+        spread = pt.exp(pm.Normal("effect", shape=5)[group] * x).mean()
+        pm.MvNormal("y", np.zeros(12), spread * np.eye(12) + 0.1, observed=TABLE[:3])
+    assert_as_pymc(model, {0.3: 1e-9})
+
+
+def test_cutpoints_that_are_out_of_order_are_impossible():
+    with pm.Model() as model:
+        cuts = pm.Normal("cuts", [-0.5, 0, 0.5])
+        pm.OrderedLogistic("y", pm.Normal("slope") * TABLE[:, 0], cuts, observed=CODES % 2 * 3)
+    assert not np.isfinite(assert_as_pymc(model, {0.01: 1e-9, 1.0: 1e-9, 1.1: 1e-9})[3:]).all()
