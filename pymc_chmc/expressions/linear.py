@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_chmc.expressions.nodes import Node, apply, constant, gather, product
+from pymc_chmc.expressions.nodes import Ints, Node, apply, constant, gather, product
+from pymc_chmc.native.jit import Floats
 
 _MOST_TERMS = 256
 
@@ -13,7 +14,7 @@ class Term(NamedTuple):
     """Fixed columns times a source: a scalar, a gather, or one variable for each column."""
 
     source: Node
-    columns: Any
+    columns: Floats
     is_product: bool = False
 
     @property
@@ -25,14 +26,14 @@ class Term(NamedTuple):
 class Linear(NamedTuple):
     """Fixed numbers plus terms. The looked-up terms come first."""
 
-    offset: Any
+    offset: Floats
     terms: list[Term]
 
     def table(self) -> Any:
         """Return all the columns, with the offset last."""
         return np.column_stack([*(term.columns for term in self.terms), self.offset])
 
-    def with_table(self, table: Any, origins: Any) -> Node:
+    def with_table(self, table: Floats, origins: Ints) -> Node:
         """Return the form with new columns. Each row reads what its origin read."""
         value, first = constant(table[:, -1]), 0
         for term in self.terms:

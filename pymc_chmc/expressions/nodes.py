@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from pymc_chmc.expressions.bounds import COMPARISONS, Bounds, bounds, decided
 from pymc_chmc.machine.primitives import ANY, PRIMITIVES, UNIT
+from pymc_chmc.native.jit import Floats
 
 FEW_ROWS = 64  # up to here, starting an instruction costs more than its rows do
 _PART = 0.6  # to read no more than this of a vector, compute only that; a triangle is just over 0.5
@@ -144,7 +145,16 @@ def _simplified(op: str, a: Node, b: Any = None, c: Any = None) -> Node | None:
     if op == "log" and a.op in ("mul", "div", "share") and _has_exponential_factor(a):
         logs = [apply("log", factor) for factor in a.args]
         return logs[0] + logs[1] if a.op == "mul" else logs[0] - logs[1]
+    if op in ("log", "abs", "sign") and [x.op for x in (a, *a.args)] == ["mul", "sign", "exp"]:
+        return _of_signed_exponential(op, *a.args)
     return _simpler_choice(a, b, c) if op == "select" else None
+
+
+def _of_signed_exponential(op: str, sign: Node, size: Node) -> Node:
+    """A determinant has this form, and would overflow on the way to its logarithm."""
+    if op == "abs":
+        return sign.then("abs").then("sign") * size
+    return sign if op == "sign" else sign.then("log") + size.args[0]
 
 
 def _has_exponential_factor(node: Node, depth: int = 2) -> bool:
@@ -261,7 +271,7 @@ def plain_sum(source: Node, rows: int) -> Node:
     return make("collect", 1, [source], (Route("sum", rows),))
 
 
-def product(matrix: Any, vector: Node) -> Node:
+def product(matrix: Floats, vector: Node) -> Node:
     """Return a fixed matrix times a vector."""
     rows, columns = matrix.shape
     if columns == 1:

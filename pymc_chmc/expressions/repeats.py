@@ -13,6 +13,7 @@ import pandas as pd
 
 from pymc_chmc.expressions.nodes import (
     FEW_ROWS,
+    Ints,
     Node,
     apply,
     constant,
@@ -22,6 +23,7 @@ from pymc_chmc.expressions.nodes import (
     product,
 )
 from pymc_chmc.machine.primitives import PRIMITIVES
+from pymc_chmc.native.jit import Floats
 
 WORTHWHILE = 0.5  # the share of the rows that may be left, for a rewrite to pay
 _LOOK_UP_PRICE = 0.7  # in the prices of a value's operations: its gather, and then the scatter
@@ -60,7 +62,7 @@ def groups_of(nodes: Sequence[Node], rows: int) -> Any:
     return _combined([_labels(node) for node in nodes if node.size > 1] or [np.zeros(rows, int)])
 
 
-def one_of_each(groups: Any) -> Any:
+def one_of_each(groups: Ints) -> Any:
     """Return a row from each group."""
     rows = np.empty(groups.max() + 1, np.int64)
     rows[groups] = np.arange(groups.size)
@@ -116,7 +118,7 @@ def _price_again(node: Node, limit: float) -> float:
     return price
 
 
-def _computed_again(node: Node, index: Any) -> Node:
+def _computed_again(node: Node, index: Ints) -> Node:
     if node.size == 1 or node.op == "constant":
         return gather(node, index)
     if node.op == "product":
@@ -126,7 +128,7 @@ def _computed_again(node: Node, index: Any) -> Node:
     return apply(node.op, *(_computed_again(given, index) for given in node.args))
 
 
-def product_once_a_row(matrix: Any, vector: Node) -> Node:
+def product_once_a_row(matrix: Floats, vector: Node) -> Node:
     """Return a fixed matrix times a vector."""
     matrix = np.asarray(matrix, np.float64)
     if matrix.shape[1] == 1:

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from pymc_chmc.expressions.linear import Linear, linear_form
-from pymc_chmc.expressions.nodes import FEW_ROWS, Node, apply, gather, is_run
+from pymc_chmc.expressions.nodes import FEW_ROWS, Ints, Node, apply, gather, is_run
 from pymc_chmc.expressions.repeats import WORTHWHILE, groups_of, one_of_each
+from pymc_chmc.native.jit import Floats
 
 _MOST_LAYERS = 8  # each has instructions of its own for every term
 Factors = list[tuple[str, Node]]
@@ -38,7 +39,7 @@ def _simplicity(node: Node) -> int:
     return 3 if node.size == 1 else {"constant": 2, "gather": 1}.get(node.op, 0)
 
 
-def fewer_squares(node: Node, weights: Any) -> list[tuple[Node, Any]] | None:
+def fewer_squares(node: Node, weights: Floats) -> list[tuple[Node, Any]] | None:
     """Return vectors and weights whose sums add up to the same, if they are much less work."""
     square, outer = _peeled(node)
     if square.op != "square" or square.size <= FEW_ROWS:
@@ -50,7 +51,7 @@ def fewer_squares(node: Node, weights: Any) -> list[tuple[Node, Any]] | None:
         factors[:] = [pair for pair in factors if _simplicity(pair[1]) != 2]
     scales = [factor for _, factor in outer + inner if factor.size > 1]
 
-    def squares(value: Node, origins: Any) -> Node:
+    def squares(value: Node, origins: Ints) -> Node:
         for op, factor in inner[::-1]:
             value = apply(op, value, gather(factor, origins))
         value = apply("square", value)
@@ -66,7 +67,7 @@ def fewer_squares(node: Node, weights: Any) -> list[tuple[Node, Any]] | None:
     return None
 
 
-def _fewer_residuals(linear: Linear, scales: list[Node], weights: Any) -> list[Rows] | None:
+def _fewer_residuals(linear: Linear, scales: list[Node], weights: Floats) -> list[Rows] | None:
     read = [term.source for term in linear.terms if term.is_looked_up]
     if (groups := groups_of(read + scales, weights.size)) is None:
         return None
@@ -100,7 +101,7 @@ def _fewer_residuals(linear: Linear, scales: list[Node], weights: Any) -> list[R
     return found
 
 
-def _triangles(deviations: Any, groups: Any) -> tuple[Any, Any]:
+def _triangles(deviations: Floats, groups: Any) -> tuple[Any, Any]:
     """Return the rows of each group's triangular factor, and the group of each."""
     order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
     starts, used = np.cumsum(sizes) - sizes, np.flatnonzero(deviations.any(axis=0))
@@ -117,8 +118,11 @@ def _triangles(deviations: Any, groups: Any) -> tuple[Any, Any]:
     return table, np.concatenate(owners)[order]
 
 
-def _pieces(rows: Any, owners: Any, own: int, layer_size: int) -> Iterator[tuple[Any, Any]]:
-    """Part each triangle's first `own` rows from the rest, as layers if these have a size."""
+def _pieces(rows: Any, owners: Ints, own: int, layer_size: int) -> Iterator[tuple[Any, Any]]:
+    """Yield rows with their groups: those that look a variable up (depth < `own`), then the rest.
+
+    With a `layer_size`, layer d is row d of every group's triangle, with zeros where it has none.
+    """
     depths = np.arange(owners.size) - np.searchsorted(owners, owners)
     for depth in range(own if layer_size else 0):
         layer = np.zeros((layer_size, rows.shape[1]))

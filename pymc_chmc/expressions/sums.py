@@ -1,7 +1,5 @@
 """Add up a vector, with as little work for each row as the same sum allows."""
 
-from typing import Any
-
 import numpy as np
 
 from pymc_chmc.expressions import dense
@@ -10,6 +8,7 @@ from pymc_chmc.expressions.nodes import FEW_ROWS, Node, apply, constant, gather,
 from pymc_chmc.expressions.repeats import WORTHWHILE
 from pymc_chmc.expressions.rewriting import rewritten
 from pymc_chmc.expressions.squares import fewer_squares
+from pymc_chmc.native.jit import Floats
 
 # Terms are summed apart only if no fixed one is larger: else they would cancel after rounding.
 _LARGEST_SEPARABLE = 1e4
@@ -62,12 +61,12 @@ class _Adder:
     def __init__(self) -> None:
         self._attempts = 0
 
-    def total(self, node: Node, weights: Any) -> Node:
+    def total(self, node: Node, weights: Floats) -> Node:
         """Return the weighted sum."""
         short, rest = self._split(node, weights)
         return short if rest is None else short + row_sum(constant(weights) * rest, weights.size)
 
-    def _split(self, node: Node, weights: Any) -> tuple[Node, Node | None]:
+    def _split(self, node: Node, weights: Floats) -> tuple[Node, Node | None]:
         """Return the sum of the terms that have a shortcut, and the rows of the others."""
         short, rest = constant(0), None
         for term, sign in _terms(node):
@@ -77,11 +76,11 @@ class _Adder:
                 rest = term * sign if rest is None else rest + term * sign
         return short, rest
 
-    def _whole_shortcut(self, node: Node, weights: Any) -> Node | None:
+    def _whole_shortcut(self, node: Node, weights: Floats) -> Node | None:
         short, rest = self._split(node, weights)
         return short if rest is None else None
 
-    def _shortcut(self, node: Node, weights: Any) -> Node | None:
+    def _shortcut(self, node: Node, weights: Floats) -> Node | None:
         if node.size == 1:
             return node * weights.sum()
         if node.op == "constant":
@@ -105,14 +104,14 @@ class _Adder:
         fewer = fewer_squares(node, weights)
         return sum((self.total(*squares) for squares in fewer), constant(0)) if fewer else None
 
-    def _once_a_value(self, node: Node, weights: Any) -> Node | None:
+    def _once_a_value(self, node: Node, weights: Floats) -> Node | None:
         (source,) = node.args
         used = np.flatnonzero(np.bincount(node.data))
         if WORTHWHILE * node.size < used.size < source.size:
             return None
         return self.total(gather(source, used), np.bincount(node.data, weights)[used])
 
-    def _of_product(self, node: Node, weights: Any) -> Node | None:
+    def _of_product(self, node: Node, weights: Floats) -> Node | None:
         for rows, factor in [node.args] if node.op == "div" else [node.args, node.args[::-1]]:
             if factor.size == 1:
                 found = self._whole_shortcut(rows, weights)
@@ -122,7 +121,7 @@ class _Adder:
                 return self._whole_shortcut(rows, scaled) if np.isfinite(scaled).all() else None
         return None
 
-    def _of_guarded_product(self, node: Node, weights: Any) -> Node | None:
+    def _of_guarded_product(self, node: Node, weights: Floats) -> Node | None:
         factor, rows = node.args
         if factor.size == 1:
             found = self._whole_shortcut(rows, weights)
@@ -132,7 +131,7 @@ class _Adder:
         used = np.flatnonzero(factor.data)
         return self._whole_shortcut(gather(rows, used), (weights * factor.data)[used])
 
-    def _of_branches(self, node: Node, weights: Any) -> Node | None:
+    def _of_branches(self, node: Node, weights: Floats) -> Node | None:
         truth, chosen, other = node.args
         if not (weights > 0).all():
             return None

@@ -1,5 +1,6 @@
 """The functions that a listing calls, found by name in each process that runs it."""
 
+import contextlib
 import functools
 from typing import Any
 
@@ -42,9 +43,13 @@ def _compiled(text: str) -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     name, features = numba.config.CPU_NAME, numba.config.CPU_FEATURES
+    if features is None:
+        features = ""
+        with contextlib.suppress(RuntimeError):  # some systems do not tell
+            features = llvm.get_host_cpu_features().flatten()
     machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
         cpu=llvm.get_host_cpu_name() if name is None else name,
-        features=llvm.get_host_cpu_features().flatten() if features is None else features,
+        features=features,
         jit=True,
     )
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text, llvm.create_context()), machine)

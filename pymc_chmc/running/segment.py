@@ -5,6 +5,7 @@ import os
 import pickle
 import threading
 import time
+from collections.abc import Hashable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -60,6 +61,10 @@ class Job:
     def is_vector_code(self) -> bool:
         """Whether the density and the recorded values both are."""
         return self.density.is_vector_code and self.outputs.is_vector_code
+
+    def keep_stats_of(self, earlier: Iterable[Hashable]) -> None:
+        """Report the scales that an earlier run did. Its release may have found others."""
+        self.follows = [str(name) for name in earlier if str(name).startswith("follows_")]
 
     @property
     def first_kept(self) -> int:

@@ -97,6 +97,9 @@ OPS = {
     ),
     "inverse": lambda x: pt.linalg.inv(stack(x)) + pt.linalg.inv(square(x)),
     "lyapunov": lambda x: pt.linalg.solve_discrete_lyapunov(square(x) / 4, square(-x)),
+    "many diagonals": lambda x: pt.vectorize(lambda v: pt.diag(v), "(n)->(n,n)")(
+        np.tile(TABLE[:, :2], (50, 1)) * x[:2]
+    ).mean(axis=0),
     "eigh": lambda x: pt.linalg.eigh(positive_definite(square(x)) + np.diag([0, 3, 6]))[1] ** 2,
     "norm": lambda x: pt.linalg.norm(x.reshape((3, 4)), axis=0) + pt.linalg.norm(x, 1),
     "diagonals": lambda x: (
@@ -166,6 +169,14 @@ def test_where_pytensor_rounds_or_breaks_ties_otherwise_the_code_is_still_ours(b
     with pm.Model() as model:
         pm.Potential("term", build(pm.Normal("x", TABLE[0])).sum())
     assert read_whole(model)[0].is_vector_code
+
+
+def test_the_logarithm_of_a_determinant_that_overflows():
+    with pm.Model() as model:
+        matrix = pm.Normal("x", 1e6) * np.roll(np.eye(80), 1, 0)
+        pm.Potential("term", pt.linalg.slogdet(matrix)[1])
+    found = output_at(read_whole(model)[0], np.array([1e6]))
+    np.testing.assert_allclose(found, [80 / 1e6, 80 * np.log(1e6) - np.log(2 * np.pi) / 2])
 
 
 def test_a_model_with_named_dims_gets_the_code_of_its_plain_twin():

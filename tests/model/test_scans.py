@@ -99,7 +99,7 @@ SCANS = {
     "backwards": lambda x: scan(lambda y, s: s * x[:2] / 3 + y, [Y], [x[2:4]], go_backwards=True),
     "wide": lambda x: scan(lambda y, s: pt.sin(s + y * s.mean()), [Y], [pt.outer(x, x)])[-2:],
     "counter": lambda x: scan(
-        lambda t, s: (t + 1, s / 2 + x[t % 12]), [], [np.int64(0), x[0]], n_steps=20
+        lambda t, s: (t + 1, s / 2 + x[t % 12]), [], [np.int32(0), x[0]], n_steps=20
     )[1],
     "no state": lambda x: scan(
         lambda row: pt.cumsum(MOVE @ row) * row.sum(), [x.reshape((4, 3))], [None]

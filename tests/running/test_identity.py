@@ -4,10 +4,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from helpers import assert_same_draws
+from helpers import assert_same_draws, schools
 from test_store import sample
 from test_store_refusals import contents
 
+from pymc_chmc.expressions.scale_map.roles import Roles
 from pymc_chmc.host import compat
 from pymc_chmc.running.storage import identity
 
@@ -112,3 +113,12 @@ def test_a_constant_that_a_newer_pymc_adds_does_not_hold_the_chain_back(earlier,
     more = sample(build(term=lambda x: -(x**2) - 30), resume=earlier[0]).sample_stats
     assert more["acceptance_rate"][:, 100:].mean() > 0.5
     assert more["lp"][:, 100:].max() < more["lp"][:, :100].min()
+
+
+def test_a_run_goes_on_under_a_release_that_finds_other_scales(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("pymc_chmc.model.scale_map.find_roles", lambda _: Roles([], {}))
+        first = sample(schools(), store=tmp_path)
+        expected = sample(schools(), 150)
+    assert_same_draws(sample(schools(), 50, resume=first), expected)
+    assert_same_draws(sample(schools(), 50, resume=first, store=tmp_path), expected)

@@ -4,9 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_chmc.expressions.nodes import Ints
 from pymc_chmc.machine.frame import BYTES
 from pymc_chmc.machine.instructions import CONSECUTIVE, SAME
 from pymc_chmc.machine.lanes import WIDTH
+from pymc_chmc.native.jit import Floats
 
 LINE = WIDTH * BYTES  # arrays start on a cache line, and are padded to fill their last one
 CONSTANTS, SUMS, VALUES = "constants", "sums", "values"
@@ -58,7 +60,7 @@ class Memory:
         """Keep a vector. Its last value pads it, since a zero could take a function's slow way."""
         return self.constant(np.pad(values, (0, -values.size % WIDTH), "edge"))
 
-    def indices(self, index: Any, mark_last: bool) -> Address:
+    def indices(self, index: Ints, mark_last: bool) -> Address:
         """Keep indices, with each group's pattern marked. A partial last one may stay plain."""
         groups = np.pad(index, (0, -index.size % WIDTH), "edge").astype(np.int32).reshape(-1, WIDTH)
         marked = groups if mark_last else groups[: index.size // WIDTH]
@@ -67,7 +69,7 @@ class Memory:
         marked[(steps == 1).all(axis=1), 1] = CONSECUTIVE
         return self.constant(groups)
 
-    def panels(self, matrix: Any) -> Address:
+    def panels(self, matrix: Floats) -> Address:
         """Keep one copy of a matrix for its product and its transposed product."""
         if id(matrix) not in self._panels:
             padded = np.pad(matrix, ((0, -len(matrix) % WIDTH), (0, 0)), "edge")

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_chmc.expressions.nodes import Ints
 from pymc_chmc.maps.scale_map import tape
 from pymc_chmc.native.jit import Floats
 
@@ -18,7 +19,7 @@ class Scalars(NamedTuple):
     """Each element is a weight times a slot of the tape. Slot 0 holds 1."""
 
     weights: Floats
-    slots: Any
+    slots: Ints
 
     @classmethod
     def of(cls, values: Any) -> "Scalars":
@@ -35,7 +36,7 @@ class Scalars(NamedTuple):
         """Whether no element depends on a scale."""
         return not self.slots.any()
 
-    def take(self, elements: Any) -> "Scalars":
+    def take(self, elements: Ints) -> "Scalars":
         """Return the elements with these flat indices."""
         return Scalars(np.take(self.weights, elements), np.take(self.slots, elements))
 

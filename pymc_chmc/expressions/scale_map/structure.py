@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_chmc.expressions.nodes import Ints
 from pymc_chmc.expressions.scale_map.affine import Affine
 from pymc_chmc.expressions.scale_map.curves import Curve
 from pymc_chmc.expressions.scale_map.scalars import Recorder
@@ -22,7 +23,7 @@ class Structure:
     """
 
     size: int
-    scales: Any
+    scales: Ints
     recorder: Recorder
     products: list[tuple[Affine, Affine]] = field(default_factory=list)  # Σ left · right
     curves: list[Curve] = field(default_factory=list)

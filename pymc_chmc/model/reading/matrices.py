@@ -177,7 +177,7 @@ def log_determinant(_: Any, x: Live) -> list[Live]:
 def determinant(_: Any, x: Live) -> Live:
     """Read a determinant."""
     sign, logarithm = _eliminated(x)[1:]
-    return broadcasted("Mul", sign, broadcasted("Exp", logarithm))
+    return Live(sign.node.then("sign") * logarithm.node.then("exp"), sign.shape)
 
 
 def eigen(op: Any, x: Live, *other: Value) -> list[Live]:

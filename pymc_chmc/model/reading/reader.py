@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import io_toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import ScalarOp
@@ -101,6 +102,15 @@ class Reader:
             if not (found := reference.node_outputs(node, values)):
                 raise UnsupportedError(f"{node.op} fails on the data")
             return [found[made] for made in node.outputs]
+        if (
+            isinstance(core := getattr(node.op, "core_op", None), OpFromGraph)
+            and name not in _KNOWN_WHOLE
+        ):
+            inner, inputs = inner_graph(core), [given.type() for given in node.inputs]
+            batched = vectorize_graph(
+                list(inner.outputs), dict(zip(inner.inputs, inputs, strict=True))
+            )
+            return self.read(batched, dict(zip(inputs, values, strict=True)))
         if hasattr(node.op, "core_op") and name not in (*_OF_MATRICES, *compound.BATCHED):
             return self._one_at_a_time(node, values)
         try:

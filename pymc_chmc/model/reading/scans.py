@@ -1,15 +1,16 @@
 """PyTensor's `scan`, as a body of expressions whose inputs are new for each step."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from pymc_chmc.expressions.bounds import Bounds
 from pymc_chmc.expressions.hoisting import over_steps
 from pymc_chmc.expressions.loops import Carry, Stream
 from pymc_chmc.expressions.nodes import UnsupportedError, filled, join, new_input
+from pymc_chmc.machine.primitives import ANY, UNIT
 from pymc_chmc.model.reading.ops import inner_graph
 from pymc_chmc.model.reading.tensors import Live, Value, live, shape_of
 
@@ -21,7 +22,15 @@ def _rows(value: Value, rows: Any) -> Live:
     return tensor.at(tensor.numbers()[rows])
 
 
-def _new_like(row: Live, within: Any = (-math.inf, math.inf)) -> Live:
+def _range(variable: Any) -> Bounds:
+    """Return what a state can be, by its type alone."""
+    dtype = getattr(variable, "dtype", "")
+    if "int" in dtype and "64" not in dtype:
+        return float(np.iinfo(dtype).min), float(np.iinfo(dtype).max)
+    return UNIT if dtype == "bool" else ANY
+
+
+def _new_like(row: Live, within: Bounds) -> Live:
     return Live(new_input(row.size, within), row.shape)
 
 
@@ -51,14 +60,16 @@ def scan(op: Any, values: list[Any], is_used: list[bool], read: Read) -> list[Va
     initials += [
         [live(x)] if isinstance(x, Live | np.ndarray | np.number) else [] for x in untraced
     ]
-    befores = [list(map(_new_like, each)) for each in initials]
+    stateful = [*range(len(taps)), *range(-last_only, 0)]
+    ranges = [_range(graph.outputs[k]) for k in stateful]
+    befores = [[_new_like(x, r) for x in each] for each, r in zip(initials, ranges, strict=True)]
     for each, lags in zip(befores, [*taps, *[(-1,)] * last_only], strict=True):
         inputs += [
             each[lag] if each else UnsupportedError("a scan draws at random") for lag in lags
         ]
     made = read(graph.outputs, dict(zip(graph.inputs, [*inputs, *fixed], strict=True)))
 
-    carries, states = [], [*made[: len(taps)], *made[len(made) - last_only :]]
+    carries, states = [], [made[k] for k in stateful]
     for before, initial, new in zip(befores, initials, states, strict=True):
         if before and isinstance(new, Exception):
             raise new

@@ -29,6 +29,7 @@ def resumed(
     chains = [saving.from_data(data, options) for data in earlier.chains]
     if found := identity.difference(job, earlier.identity, earlier.chains):
         raise ValueError(f"resume belongs to {found}. For new data, pass it as warm_start.")
+    job.keep_stats_of(_group(idata, "sample_stats"))
     _check_draws(job, idata, chains, labels)
     length = job.tune + idata["posterior"].sizes["draw"]
     whole = len(chains) == earlier.settings["chains"] and all(

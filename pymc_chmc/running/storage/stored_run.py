@@ -53,6 +53,7 @@ def reopen(
     saved = Record(**run["record"])
     _check_settings(folder, saved, wanted, resumed_origins, job)
     job.keeps_warm_up = "warmup_posterior" in run["arrays"]
+    job.keep_stats_of(run["arrays"]["sample_stats"])
     store = Store(job, saved.settings["chains"], folder)
     chains = store.reopen(run["arrays"], Options(**saved.options))
     last_draws = [store.last_draw(index) for index in range(len(chains))]
