@@ -3,11 +3,12 @@
 from pymc_chmc.chaos import LyapunovSpectrum, Trajectory, lyapunov_spectrum, trace_trajectory
 from pymc_chmc.comparison import Comparison, compare
 from pymc_chmc.core.kinetic import KineticEnergy
+from pymc_chmc.default import as_default
 from pymc_chmc.gaussian.sampling import sample_gaussian
+from pymc_chmc.report.explanation import explain
 from pymc_chmc.sampling import sample
 from pymc_chmc.step import ChaoticHMC
-
-__version__ = "0.1.0"
+from pymc_chmc.support.version import __version__
 
 __all__ = [
     "ChaoticHMC",
@@ -16,7 +17,9 @@ __all__ = [
     "LyapunovSpectrum",
     "Trajectory",
     "__version__",
+    "as_default",
     "compare",
+    "explain",
     "lyapunov_spectrum",
     "sample",
     "sample_gaussian",

@@ -10,6 +10,7 @@ import pandas as pd
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep, CompoundStep
 
+from pymc_chmc.host.interception import intercepted
 from pymc_chmc.model.density import continuous_variables, model_in_use
 from pymc_chmc.report import plots, scores
 from pymc_chmc.sampling import sample
@@ -133,7 +134,7 @@ def compare(
     results, seconds = {}, {}
     for label, sampler in samplers.items():
         began = time.perf_counter()
-        with model:
+        with model, intercepted(None):  # NUTS stays NUTS inside `as_default`
             results[label] = sampler(**options)
         seconds[label] = time.perf_counter() - began
     var_names = tuple(variable.name for variable in model.free_RVs)

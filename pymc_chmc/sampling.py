@@ -3,11 +3,11 @@
 import os
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from typing import Any
 
 from pymc_chmc.chain.loading import compiling_ahead
-from pymc_chmc.host import bambi
+from pymc_chmc.host import bambi, hooks
 from pymc_chmc.model.density import model_in_use
 from pymc_chmc.model.gradient import NoGradientError
 from pymc_chmc.report import alerts
@@ -17,6 +17,7 @@ from pymc_chmc.running.preparing import prepare
 from pymc_chmc.running.request import Request
 from pymc_chmc.running.storage.folder import Folder
 from pymc_chmc.step import ChaoticHMC
+from pymc_chmc.support.clock import Stopwatch
 
 
 def sample(
@@ -82,8 +83,10 @@ def sample(
     model = model_in_use(model)
     given = locals()
     request = Request(**{name: given[name] for name in Request.__match_args__})
-    if type(step) is ChaoticHMC and step.vars == model.value_vars and not request.step_options:
-        request.step, (request.step_options, request.compile_kwargs) = None, step._arguments()
+    for ours in hooks.our_steps(step):
+        ours.follow(model)
+    if type(step) is ChaoticHMC and step.covers(model) and not request.step_options:
+        step.hand_over(request)
     return _sample(request) if of_bambi is None else _sample_bambi(of_bambi, request, fit_options)
 
 
@@ -100,24 +103,27 @@ def _sample(request: Request) -> Any:
 def _sample_in_kernel(request: Request) -> Any:
     style = False if request.quiet else request.progressbar
     folder = None if request.store is None else Folder(request.store)
-    with folder or nullcontext(), nullcontext() if request.executor else compiling_ahead():
-        run = prepare(request, folder)
+    watch = Stopwatch()
+    with folder or nullcontext(), ExitStack() as stack:
+        with watch.stage("compiling"):
+            stack.enter_context(nullcontext() if request.executor else compiling_ahead())
+        run = prepare(request, folder, watch)
         with ChainBars(run.draws, style, request.progressbar_theme) as bars:
             run.sample(bars.show)
         idata = run.result()
     alerts.log_runaways(run.job.density, run.chains)
-    alerts.log_capped_chains(idata, run.chains[0].options.max_steps)
+    alerts.log_capped_chains(idata, request.model, run.chains[0].options.max_steps)
     if request.compute_convergence_checks and not request.quiet:
         alerts.check_convergence(idata, request.model, in_blocks=folder is not None)
     return idata
 
 
 def _sample_bambi(model: Any, request: Request, fit_options: dict[str, Any]) -> Any:
-    for name in ("resume", "var_names", "trace"):
+    for name in ("var_names", "trace"):
         if getattr(request, name) is not None:
             raise ValueError(
                 f"{name} cannot be used with a Bambi model, whose fit chooses and rewrites the "
-                "variables. Leave it out; target_ess, store and warm_start work."
+                "variables. Leave it out; target_ess, resume, store and warm_start work."
             )
     if not request.return_inferencedata:
         raise ValueError("Bambi needs return_inferencedata=True. Leave it out.")

@@ -19,15 +19,18 @@ from pymc_chmc.chain.state import Chain
 from pymc_chmc.core.stats import STAT_NAMES, STATS
 from pymc_chmc.host import compat
 from pymc_chmc.host.compound import SharesStats
+from pymc_chmc.host.hooks import Ending, Hosted
 from pymc_chmc.host.progress_columns import StepColumns
-from pymc_chmc.model import diagnosis
+from pymc_chmc.model import diagnosis, likeness
 from pymc_chmc.model.density import Density, continuous_variables, model_in_use
 from pymc_chmc.model.layout import Point
 from pymc_chmc.native import blas
 from pymc_chmc.native.jit import Floats
-from pymc_chmc.report import alerts
+from pymc_chmc.report import alerts, step_result
 from pymc_chmc.running import through_pymc
+from pymc_chmc.running.request import Request
 from pymc_chmc.support import checks
+from pymc_chmc.support.clock import Stopwatch
 
 _KEPT_DIVERGENCES = 100
 
@@ -54,7 +57,7 @@ class ChaoticHMCState(StepMethodState):
     _snapshot: bytes
 
 
-class ChaoticHMC(StepColumns, SharesStats, compat.ChainAwareHMC):
+class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
     """Hamiltonian Monte Carlo whose momenta are coupled in pairs by a quartic kinetic energy.
 
     Use it as `pm.sample(step=ChaoticHMC())`. Warm-up tunes whatever is not given.
@@ -147,13 +150,14 @@ class ChaoticHMC(StepColumns, SharesStats, compat.ChainAwareHMC):
         )
         self.blocked = checks.flag("blocked", blocked)
         self.rng = compat.get_random_generator(checks.generator("rng", rng))
-        self._model = model_in_use(model)
+        self._home = self._model = model_in_use(model)
         self.vars = continuous_variables(self._model, vars)
         self.var_names = tuple(variable.name for variable in self.vars)
         self._compile_kwargs = checks.mapping("compile_kwargs", compile_kwargs)
         self._rewrite = checks.flag("rewrite", rewrite)
         self._driver: Driver | None = None
-        with loading.compiling_ahead():
+        self._watch = Stopwatch()
+        with self._watch.stage("reading"), loading.compiling_ahead():
             self._compile(self._example_point(initial_point))
         self._follows = self._density.scale_maps.stat_names * self._options.follows_scales
         self.declare(dict.fromkeys(self._follows, bool))
@@ -185,9 +189,39 @@ class ChaoticHMC(StepColumns, SharesStats, compat.ChainAwareHMC):
         loading.load_kernel()
         blas.libraries()
 
-    def _arguments(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Return the options and the `compile_kwargs` with which `sample` makes the same draws."""
-        return vars(self._options) | {"rewrite": self._rewrite}, self._compile_kwargs
+    def follow(self, model: Any) -> None:
+        """Move onto a frozen or cloned copy of the step's model, by the variables' names."""
+        if model is self._model:
+            return
+        # A model and its submodels share their variables.
+        is_copy = not all(variable in model.value_vars for variable in self._home.value_vars)
+        with self._watch.stage("reading"):
+            if is_copy and (found := likeness.difference(self._home, model)):
+                raise ValueError(
+                    f"step was made for another model than the one being sampled: {found}. Make "
+                    "the step for this one, or sample inside pymc_chmc.as_default()."
+                )
+            values = {variable.name: variable for variable in model.value_vars}
+            self._model, self.vars = model, [values[name] for name in self.var_names]
+            self._compile(compat.start_functions(model, None, 1)[0](0))
+        self.reset()
+
+    def covers(self, model: Any) -> bool:
+        """Say whether the step samples all of a model, in the model's order."""
+        return bool(self.vars == model.value_vars)
+
+    def hand_over(self, request: Request) -> None:
+        """Have the kernel alone make the draws that this step would."""
+        request.step, request.compile_kwargs = None, self._compile_kwargs
+        request.step_options = vars(self._options) | {"rewrite": self._rewrite}
+        request.density = self._density
+
+    def finish(self, make_result: Any, ending: Ending) -> Any:
+        """Return `pm.sample`'s result, with what `sample` would add to it."""
+        watch, self._watch = self._watch, Stopwatch()
+        how = {"compile_kwargs": self._compile_kwargs, "rewrite": self._rewrite}
+        densities = [step._density for step in ending.steps]
+        return step_result.finished(make_result, ending, densities, watch, how)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_driver": None}  # it holds this process's addresses

@@ -20,7 +20,7 @@ def read_whole(model):
     recorded = recorded_variables(model, None, False)
     with mock.patch.object(Program, "__init__", side_effect=pytest.fail.Exception("it compiles")):
         density = Density(model, model.value_vars, point, {})
-        outputs = Outputs(model, model.value_vars, recorded, point, {})
+        outputs = Outputs(model, model.value_vars, {v.name: v for v in recorded}, point, {})
     return density, outputs, density.layout.flatten(point)
 
 

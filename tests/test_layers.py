@@ -8,7 +8,7 @@ import pytest
 import pymc_chmc
 
 ROOT = Path(pymc_chmc.__file__).parent
-PUBLIC = {"__init__", "step", "sampling", "comparison", "chaos", "gaussian"}
+PUBLIC = {"__init__", "step", "sampling", "default", "comparison", "chaos", "gaussian"}
 LAYERS = [
     *("report", "running", "model", "host", "chain", "warmup", "expressions", "maps", "core"),
     *("machine", "native", "support"),

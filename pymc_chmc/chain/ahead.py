@@ -7,6 +7,8 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+from pymc_chmc.support import clock
+
 # An empty stand-in for the package, since the real one would import PyMC.
 _SCRIPT = """
 import sys, types
@@ -51,7 +53,8 @@ def wait_for_kernel() -> None:
     """Return once the helper, if there is one, has written the kernel or died."""
     for helper in list(_helpers):
         if helper.stdout is not None:
-            helper.stdout.peek(1)  # type: ignore[attr-defined]
+            with clock.compiling():
+                helper.stdout.peek(1)  # type: ignore[attr-defined]
 
 
 def _start() -> subprocess.Popen[bytes]:

@@ -1,10 +1,12 @@
 """Accept a Bambi model wherever a PyMC model is wanted."""
 
+import inspect
 import sys
 from collections.abc import Callable
 from typing import Any
 
-import pymc
+from pymc_chmc.host import compat
+from pymc_chmc.host.interception import intercepted
 
 
 def take_fit_options(given: dict[str, Any]) -> dict[str, Any]:
@@ -27,19 +29,35 @@ def pymc_model(model: Any) -> Any:
 
 
 def fit(model: Any, sampler: Callable[[Any], Any], options: dict[str, Any]) -> Any:
-    """Return `model.fit()`, with `sampler(var_names)` in place of its one call of `pm.sample`.
+    """Return `model.fit()`, with `sampler(var_names)` in place of its call of `pm.sample`.
 
     Bambi has no hook for a sampler, and only `fit` turns its centred intercept into the real one.
     """
-    stock = pymc.sample
-
-    def stand_in(*_: Any, var_names: Any = None, **__: Any) -> Any:
-        pymc.sample = stock
-        return sampler(var_names)
-
     pymc_model(model)
-    pymc.sample = stand_in
-    try:
+    with intercepted(lambda *_, var_names=None, **__: sampler(var_names)):
         return model.fit(**options)
-    finally:
-        pymc.sample = stock
+
+
+def made(idata: Any) -> bool:
+    """Say whether Bambi has been over a result."""
+    attrs = getattr(getattr(idata, "posterior", None), "attrs", {})
+    return attrs.get("modeling_interface") == "bambi"
+
+
+def tidying(model: Any) -> Callable[[Any], Any] | None:
+    """Return what Bambi will do to the posterior of this PyMC model, if its `fit` has called us."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        caller = frame.f_locals.get("self") if frame.f_code.co_name == "_run_mcmc" else None
+        if hasattr(caller, "_clean_results") and getattr(caller, "model", None) is model:
+            break
+        frame = frame.f_back
+    else:
+        return None
+    backend: Any = caller
+
+    def tidy(posterior: Any) -> Any:
+        idata = compat.result({"posterior": posterior.copy()})
+        return compat.group(backend._clean_results(idata, False, False), "posterior")
+
+    return tidy

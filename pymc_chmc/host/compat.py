@@ -5,7 +5,7 @@ import contextlib
 import multiprocessing
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ import pytensor
 import xarray
 from pymc.backends import arviz as conversion
 from pymc.initial_point import make_initial_point_fns_per_chain
+from pymc.logprob.basic import transformed_conditional_logp
+from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import rewrite_pregrad
 from pymc.sampling.parallel import _cpu_count
@@ -98,6 +100,20 @@ def stabilised(outputs: list[Any], has_formulas: bool) -> list[Any]:
             if has_formulas
             else plain
         )
+
+
+def plain_log_densities(model: Any, terms: Sequence[Any], values: dict[Any, Any]) -> list[Any]:
+    """Return the terms' log densities, by element, given untransformed values of the free ones."""
+    given = {variable: model.rvs_to_values[variable] for variable in model.observed_RVs} | values
+    with without_c_compiler():
+        return transformed_conditional_logp(
+            terms, rvs_to_values=given, rvs_to_transforms=dict.fromkeys(given), jacobian=False
+        )
+
+
+def with_values(graphs: Sequence[Any], values: dict[Any, Any]) -> list[Any]:
+    """Return copies with values in place of the random variables."""
+    return list(replace_rvs_by_values(graphs, rvs_to_values=values))
 
 
 def numba_cache_key(graph: Any) -> str | None:

@@ -10,6 +10,7 @@ from pymc.exceptions import SamplingError
 
 from pymc_chmc.host import bambi
 from pymc_chmc.model import diagnosis, recent
+from pymc_chmc.model.coverage import Coverage
 from pymc_chmc.model.gradient import GradientBuilder
 from pymc_chmc.model.layout import Layout, Point
 from pymc_chmc.model.reading.terms import Reading
@@ -88,9 +89,7 @@ class Density:
         self._example = example = self.layout.flatten(point)
         self._restless: list[Any] = []
         reading = builder.read()
-        self.program = (
-            builder.rewritten(example, reading) if rewrite else builder.by_pytensor(example)
-        )
+        self.program = builder.program(example, reading, rewrite)
         self.scale_maps = ScaleMaps(
             model, variables, self.layout, self.read() if others else reading
         )
@@ -110,6 +109,11 @@ class Density:
     def is_vector_code(self) -> bool:
         """Whether it is safe at any position. PyTensor's code checks no index, and may loop."""
         return isinstance(self.program, VectorProgram) and self.program.remainder is None
+
+    @property
+    def coverage(self) -> Coverage:
+        """Which terms run as vector code."""
+        return self._builder.coverage
 
     @property
     def address(self) -> int:
@@ -140,9 +144,7 @@ class Density:
         if isinstance(self.program, VectorProgram) and (data := self.program.outdated_by()):
             # What another step changes would be rewritten for every draw, so it is read as it is.
             self._restless += data if in_mid_chain else []
-            self.program = self._builder.rewritten(
-                self._example, self._builder.read(self._restless)
-            )
+            self.program = self._builder.program(self._example, self._builder.read(self._restless))
             self.scale_maps.forget()
             return True
         # Other steps keep their variables inside the support, and so any index from them.

@@ -11,12 +11,13 @@ from pytensor.graph.replace import clone_replace
 
 from pymc_chmc.expressions.nodes import UnsupportedError
 from pymc_chmc.host import compat
-from pymc_chmc.model import recent, reference
+from pymc_chmc.model import coverage, recent, reference
 from pymc_chmc.model.compiled.program import Program
 from pymc_chmc.model.layout import Layout, join
 from pymc_chmc.model.reading.terms import Reading, read_density
 from pymc_chmc.model.vector_program import VectorProgram
 from pymc_chmc.native.jit import Floats
+from pymc_chmc.support import clock
 from pymc_chmc.support.log import shortcut
 
 _NUDGES, _NOISE = (1e-12, -1e-11, 1e-10, -1e-9), 4.0
@@ -54,6 +55,7 @@ class GradientBuilder:
     ) -> None:
         self._model, self._logp, self._variables = model, logp, list(variables)
         self._layout, self._compile_kwargs = layout, compile_kwargs
+        self.coverage = coverage.of_all(model, None)  # of the last program
         self._position, self._replacements = layout.symbolic(variables)
         self._replacements |= {v: v.type.filter_variable(shared) for v, shared in others.items()}
 
@@ -66,11 +68,13 @@ class GradientBuilder:
         return clone_replace(output, self._replacements, rebuild_strict=False)
 
     def _compiled(self, output: Any, example: Floats) -> Program:
-        size = self._layout.size + 1
-        return Program(self._model, self._position, output, size, example, self._compile_kwargs)
+        size, how = self._layout.size + 1, self._compile_kwargs
+        with clock.compiling(coverage.notice(self.coverage)):
+            return Program(self._model, self._position, output, size, example, how)
 
-    def by_pytensor(self, example: Floats) -> Program:
+    def _by_pytensor(self, example: Floats, reason: str) -> Program:
         """Return PyTensor's own gradient, as NUTS would run it."""
+        self.coverage = {name: own or reason for name, own in self.coverage.items()}
         return self._compiled(self._graph(self._logp), example)
 
     def read(self, unknown: Collection[Any] = (), others: dict[Any, Any] | None = None) -> Reading:
@@ -78,21 +82,24 @@ class GradientBuilder:
         how = self._variables, self._layout, self._model.check_bounds
         return read_density(self._logp, *how, unknown, others)
 
-    def rewritten(self, example: Floats, reading: Reading) -> Program | VectorProgram:
+    def program(
+        self, example: Floats, reading: Reading, rewrite: bool = True
+    ) -> Program | VectorProgram:
         """Return vector code if there is any that agrees with NumPy, and else PyTensor's."""
-        in_doubles = all(variable.dtype == "float64" for variable in self._variables)
-        if self._compile_kwargs.get("mode") is None and in_doubles:
-            logp = clone_replace(self._logp, self._replacements, rebuild_strict=False)
-            probe, expected = reference.probe(self._position, logp, example)
-            remainder = None
-            if reading.unread and reading.logp.op != "constant":
-                remainder = self._compiled(self._graph(pt.add(*reading.unread)), example)
-            with shortcut("PyTensor compiles the density", UnsupportedError):
-                program = VectorProgram(reading, remainder)
-                if expected is not None and np.isfinite(expected) and not program.is_random:
-                    self._check(program, logp, probe, expected)
-                return program
-        return self.by_pytensor(example)
+        if reason := coverage.why_no_vector_code(self._variables, self._compile_kwargs, rewrite):
+            return self._by_pytensor(example, reason)
+        self.coverage = coverage.by_term(self._model, self._variables, self._layout, reading)
+        logp = clone_replace(self._logp, self._replacements, rebuild_strict=False)
+        probe, expected = reference.probe(self._position, logp, example)
+        remainder = None
+        if reading.unread and reading.logp.op != "constant":
+            remainder = self._compiled(self._graph(pt.add(*reading.unread)), example)
+        with shortcut("PyTensor compiles the density", UnsupportedError):
+            program = VectorProgram(reading, remainder)
+            if expected is not None and np.isfinite(expected) and not program.is_random:
+                self._check(program, logp, probe, expected)
+            return program
+        return self._by_pytensor(example, "no vector code could be made for the whole")
 
     def _check(self, program: VectorProgram, logp: Any, probe: Floats, expected: float) -> None:
         """Only the value decides whether draws are exact. Rounding is seen by nudging the point."""

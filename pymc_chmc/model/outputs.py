@@ -15,14 +15,15 @@ from pymc_chmc.expressions import nodes
 from pymc_chmc.expressions.code.listing import Listing
 from pymc_chmc.expressions.nodes import UnsupportedError
 from pymc_chmc.host import compat
-from pymc_chmc.model import reference
+from pymc_chmc.model import coverage, reference
 from pymc_chmc.model.compiled.program import Program
 from pymc_chmc.model.layout import Layout, Point, join
 from pymc_chmc.model.reading.reader import Reader
-from pymc_chmc.model.reading.tensors import live
+from pymc_chmc.model.reading.tensors import Value, live
 from pymc_chmc.model.reading.terms import as_inputs
 from pymc_chmc.native.evaluator import Evaluator
 from pymc_chmc.native.jit import Floats
+from pymc_chmc.support import clock
 from pymc_chmc.support.log import shortcut
 
 _TOO_WIDE = ("int64", "uint64", "complex64", "complex128")  # for one float64 to hold
@@ -62,20 +63,32 @@ class Outputs:
         self,
         model: pm.Model,
         variables: Sequence[Variable],
-        recorded: Sequence[Variable],
+        recorded: dict[str, Variable],
         point: Point,
         compile_kwargs: dict[str, Any],
         rewrite: bool = True,
+        is_steadied: bool = False,
     ) -> None:
-        inputs, self._names = Layout(variables, point), [v.name for v in recorded]
-        graphs = {v.name: pt.as_tensor(v, allow_xtensor_conversion=True) for v in recorded}
+        """PyTensor's stabilising rewrites are made if `is_steadied`, or for Deterministics."""
+        inputs, self._names = Layout(variables, point), list(recorded)
+        graphs = {n: pt.as_tensor(v, allow_xtensor_conversion=True) for n, v in recorded.items()}
         self._parts: list[_Part] = []
-        is_wanted = rewrite and compile_kwargs.get("mode") is None
-        if is_wanted or all(variable in variables for variable in recorded):
+        are_inputs = all(variable in variables for variable in recorded.values())
+        given = ({}, True) if are_inputs else (compile_kwargs, rewrite)
+        reason = coverage.why_no_vector_code(variables, *given)
+        reasons = dict.fromkeys(graphs, reason or "no vector code could be made")
+        if reason is None:
             with shortcut("PyTensor compiles the recorded variables", UnsupportedError):
-                self._parts += [_read(model, variables, inputs, graphs, point)]
+                has_formulas = is_steadied or bool(model.deterministics)
+                steady = compat.stabilised(list(graphs.values()), has_formulas)
+                position, parts = as_inputs(variables, inputs)
+                found = zip(steady, Reader(model.check_bounds).read(steady, parts), strict=True)
+                read = dict(zip(graphs, found, strict=True))
+                reasons |= {n: str(x) for n, (_, x) in read.items() if isinstance(x, Exception)}
+                self._parts += [_checked(variables, inputs, graphs, position, read, point)]
         done = {name for part in self._parts for name, *_ in part.layout.entries}
         left = {name: graph for name, graph in graphs.items() if name not in done}
+        self.compiled = {name: reasons[name] for name in left}
         self._halved = {name: g.dtype for name, g in left.items() if g.dtype in _TOO_WIDE}
         self._program = None
         if left:
@@ -83,9 +96,10 @@ class Outputs:
             flat = clone_replace(list(left.values()), replacements, rebuild_strict=False)
             flat = [_halves(graph) if graph.dtype in _TOO_WIDE else graph for graph in flat]
             layout = _layout(dict(zip(left, flat, strict=True)), _shapes(flat, position, example))
-            self._program = Program(
-                model, position, join(flat), layout.size, example, compile_kwargs
-            )
+            with clock.compiling(coverage.notice(dict(self.compiled))):
+                self._program = Program(
+                    model, position, join(flat), layout.size, example, compile_kwargs
+                )
             self._parts += [_Part(self._program, layout)]
         self.size = sum(part.layout.size for part in self._parts)
         self.shapes = {n: v.shape[1:] for n, v in self.variables(np.zeros((0, self.size))).items()}
@@ -108,26 +122,25 @@ class Outputs:
         return {name: values[name] for name in self._names}
 
 
-def _read(
-    model: pm.Model,
+def _checked(
     variables: Sequence[Variable],
     inputs: Layout,
     graphs: dict[str, Variable],
+    position: nodes.Node,
+    found: dict[str, tuple[Variable, Value]],
     point: Point,
 ) -> _Part:
-    """Return vector code for the graphs that can be read, and for which NumPy gives the same."""
-    steady = compat.stabilised(list(graphs.values()), bool(model.deterministics))
-    position, parts = as_inputs(variables, inputs)
-    found = zip(graphs, steady, Reader(model.check_bounds).read(steady, parts), strict=True)
-    read = {name: (graph, live(x)) for name, graph, x in found if not isinstance(x, Exception)}
-    values = [value for _, value in read.values() if value.size]
-    if not values or any(variable.dtype != "float64" for variable in variables):
+    """Return vector code for the graphs that were read, if NumPy gives the same."""
+    read = {n: (graph, live(x)) for n, (graph, x) in found.items() if not isinstance(x, Exception)}
+    if not (values := [value for _, value in read.values() if value.size]):
         raise UnsupportedError("none can be read")
     output = nodes.join([value.node for value in values], [value.size for value in values])
     listing = Listing(position, inputs.size, nodes.filled(output, sum(x.size for x in values)))
     layout = _layout({name: graphs[name] for name in read}, [x.shape for _, x in read.values()])
 
-    near = reference.near(inputs.flatten(point))
+    near = reference.near(example := inputs.flatten(point))
+    for _, span, _, dtype in inputs.entries:
+        near[span] = (near if dtype == "float64" else example)[span]
     at = {variable: inputs.unflatten(near)[variable.name] for variable in variables}
     expected = reference.evaluate([graph for graph, _ in read.values()], at)
     for (name, value), wanted in zip(

@@ -43,7 +43,8 @@ class ScaleMaps:
         scales: list[int] = []
         with shortcut(_NO_MAP):
             scales = find_roles(Graph(reading.logp, self._variables)).scales
-        self.stat_names = [f"follows_{model.values_to_rvs[variables[v]].name}" for v in scales]
+        self.names = [model.values_to_rvs[variables[scale]].name for scale in scales]
+        self.stat_names = [f"follows_{name}" for name in self.names]
         self._reading = reading if scales else None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -52,6 +53,10 @@ class ScaleMaps:
     def forget(self) -> None:
         """Drop what was fitted to other data."""
         self._found, self._reading = {}, None
+
+    def fitted(self) -> Proposal | None:
+        """Return a map that has been fitted, for any start."""
+        return next(filter(None, self._found.values()), None)
 
     def proposal(self, density: "Density", start: Floats) -> Proposal | None:
         """Return the map for chains that start here, if there is one that could pay."""

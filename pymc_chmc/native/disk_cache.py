@@ -18,10 +18,11 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numba.core.event
 import numpy as np
 
 from pymc_chmc.native.internals import unless_changed
-from pymc_chmc.support import files
+from pymc_chmc.support import clock, files
 from pymc_chmc.support.log import log
 
 FOLDER = "pymc_chmc"
@@ -51,6 +52,13 @@ def _announce() -> None:
     log.info("Compiling. The result is kept on disk for later calls.")
 
 
+class _CompilerListener(numba.core.event.Listener):
+    on_start, on_end = staticmethod(clock.compiler.on_start), staticmethod(clock.compiler.on_end)
+
+
+numba.core.event.register("numba:compiler_lock", _CompilerListener())
+
+
 class _Entries:
     """Stands in for Numba's index and data files: one file an entry, named by its whole key."""
 
@@ -67,7 +75,7 @@ class _Entries:
         entry = self._read(key)
         if entry is None and getattr(_thread, "only_reads", False):
             raise _MissingError
-        if entry is None:
+        if entry is None and not clock.compiler.is_announced:
             _announce()
         return entry
 

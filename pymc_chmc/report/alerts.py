@@ -19,8 +19,11 @@ from pymc_chmc.chain.state import Chain
 from pymc_chmc.host import compat
 from pymc_chmc.model import diagnosis
 from pymc_chmc.model.density import Density
+from pymc_chmc.report import findings
 from pymc_chmc.running.diagnostics import worst_columns
 from pymc_chmc.running.result import dispensable
+
+_LIKE_THE_SLOWEST = 3.0  # times its ESS
 
 
 def keeps_hitting_cap(hits: Any, draws: Any) -> Any:
@@ -62,30 +65,66 @@ def log_runaways(density: Density, chains: list[Chain]) -> None:
             log_warning(runaway_warning(list(names)))
 
 
-def log_capped_chains(idata: Any, max_steps: int) -> None:
-    """Warn once for each chain of a result that kept hitting `max_steps`."""
-    if hasattr(idata, "sample_stats"):
-        hits = np.cumsum(idata["sample_stats"]["reached_max_steps"].values, axis=1)
-        for capped in keeps_hitting_cap(hits, np.arange(hits.shape[1]) + 1).any(axis=1):
-            if capped:
-                log_warning(cap_warning(max_steps))
+def _judged(idata: Any, model: Any) -> list[str]:
+    """Name the free variables that were recorded, or else the Deterministics."""
+    kept = idata["posterior"] if hasattr(idata, "posterior") else ()
+    groups = (
+        [v.name for v in each if v.name in kept] for each in (model.free_RVs, model.deterministics)
+    )
+    return next(filter(None, groups), [])
+
+
+def capped_chains(idata: Any) -> int:
+    """Count the chains of a result that kept hitting `max_steps`."""
+    if "reached_max_steps" not in getattr(idata, "sample_stats", ()):
+        return 0
+    flags = idata["sample_stats"]["reached_max_steps"].values
+    hits = np.cumsum(flags.reshape(*flags.shape[:2], -1).any(axis=2), axis=1)
+    return int(keeps_hitting_cap(hits, np.arange(hits.shape[1]) + 1).any(axis=1).sum())
+
+
+def log_capped_chains(idata: Any, model: Any, max_steps: int | None) -> None:
+    """Warn for each chain that kept hitting `max_steps`; with None, only add the variables."""
+    with dispensable("the check for paths that were cut short"):
+        if count := capped_chains(idata):
+            slowest = findings.mixing(idata["posterior"], _judged(idata, model))
+            slowest = [each for each in slowest if each.ess <= _LIKE_THE_SLOWEST * slowest[0].ess]
+            names = f"Slowest under max_steps: {findings.with_ess(slowest)}."
+            messages = (
+                [f"{cap_warning(max_steps).message} {names}"] * count if max_steps else [names]
+            )
+            log_warnings([SamplerWarning(WarningType.TREEDEPTH, each, "warn") for each in messages])
 
 
 def check_convergence(idata: Any, model: Any, in_blocks: bool = False) -> None:
-    """Log PyMC's warnings about the free variables, or about the rest if none was recorded."""
+    """Log PyMC's warnings, each with the variables that it is about."""
     with dispensable("convergence checks"):
-        kept = idata["posterior"] if hasattr(idata, "posterior") else ()
-        variables = [v for v in model.free_RVs if v.name in kept] or model.deterministics
-        if in_blocks and len(kept):  # PyMC would read all the draws at once
-            names = [variable.name for variable in variables if variable.name in kept]
-            worst = compat.dataset({"worst": worst_columns(kept, names)})
-            idata = compat.result(
-                {"posterior": worst, "sample_stats": compat.group(idata, "sample_stats")}
-            )
-            model = SimpleNamespace(free_RVs=[SimpleNamespace(name="worst")], deterministics=[])
-        elif variables is model.deterministics:
-            model = SimpleNamespace(free_RVs=variables, deterministics=[])
-        log_warnings(run_convergence_checks(idata, model))
+        names, checked, mixing = _judged(idata, model), idata, None
+        variables = [SimpleNamespace(name=name) for name in names]
+        if in_blocks and names:  # PyMC would read all the draws at once
+            worst = compat.dataset({"worst": worst_columns(idata["posterior"], names)})
+            stats, variables = compat.group(idata, "sample_stats"), [SimpleNamespace(name="worst")]
+            checked = compat.result({"posterior": worst, "sample_stats": stats})
+        stand_in = SimpleNamespace(free_RVs=variables, deterministics=[])
+        for warning in run_convergence_checks(checked, stand_in):
+            if warning.kind == WarningType.DIVERGENCES:
+                diverging = idata["sample_stats"]["diverging"]
+                warning.message += (
+                    f" {findings.where_divergent(idata['posterior'], diverging, names)}"
+                )
+            elif warning.kind == WarningType.CONVERGENCE:
+                mixing = mixing or findings.mixing(idata["posterior"], names)
+                worst = _culprits(warning, mixing, idata["posterior"].sizes["chain"])
+                warning.message = warning.message.replace("some parameters", worst, 1)
+            log_warning(warning)
+
+
+def _culprits(warning: SamplerWarning, mixing: list[findings.Mixing], chains: int) -> str:
+    if warning.message.startswith("The rhat"):
+        named = findings.with_r_hat([x for x in mixing if x.r_hat > findings.R_HAT_LIMIT])
+    else:
+        named = findings.with_ess([x for x in mixing if x.ess < findings.ESS_A_CHAIN * chains])
+    return "some parameters" + f": {named}" * bool(named)
 
 
 @contextlib.contextmanager

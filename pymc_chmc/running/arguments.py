@@ -32,6 +32,20 @@ def other_steps_options(given: dict[str, Any]) -> dict[str, Any]:
     return {name: given.pop(name) for name in names & given.keys()}
 
 
+def _own_name(name: str) -> str:
+    return "max_steps" if name in _DEPTHS else "Emax" if name == "max_energy_error" else name
+
+
+def has_bearing(name: str) -> bool:
+    """Say whether an option for NUTS means anything here."""
+    return _own_name(name) in _OWN
+
+
+def without(given: dict[str, Any], options: Collection[str]) -> dict[str, Any]:
+    """Leave out the arguments that stand for one of these options."""
+    return {name: value for name, value in given.items() if _own_name(name) not in options}
+
+
 def step_options(given: dict[str, Any], init: Any, known: Collection[str]) -> dict[str, Any]:
     """Return `ChaoticHMC`'s arguments. `known` are further names to suggest for a wrong one."""
     options: dict[str, Any] = {}
@@ -46,8 +60,8 @@ def step_options(given: dict[str, Any], init: Any, known: Collection[str]) -> di
         if name in _NO_BEARING or name == "adapt_step_size":
             continue
         if name in _DEPTHS:
-            name, value = "max_steps", 2 ** min(checks.integer(name, value, 1), 30)
-        name = "Emax" if name == "max_energy_error" else name
+            value = 2 ** min(checks.integer(name, value, 1), 30)
+        name = _own_name(name)
         checks.no_unknown("sample", [name] * (name not in _OWN), [*known, *_OWN, "nuts"])
         if name in options:
             raise ValueError(f"{name} was given twice, perhaps once in nuts. Give it once.")

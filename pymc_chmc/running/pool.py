@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from concurrent import futures
 
 import cloudpickle
+import numpy as np
 
 from pymc_chmc.chain.saving import SeededChain
 from pymc_chmc.running.draws import Draws
@@ -27,6 +28,17 @@ class Pool:
         self.interrupted = False
         self._cores, self._executor = cores, executor
         self._stop = threading.Event()
+        self._seconds = np.zeros((len(chains), 3))  # of warm-up, draws and compiling
+
+    @property
+    def held_up(self) -> float:
+        """The seconds by which compiling has put off the last chain's end."""
+        return float(self._seconds.sum(axis=1).max() - self._seconds[:, :2].sum(axis=1).max())
+
+    @property
+    def warm_up_share(self) -> float:
+        """The share of the chains' work that was warm-up."""
+        return float(self._seconds[:, 0].sum() / (self._seconds[:, :2].sum() or 1.0))
 
     def run(self, on_progress: Callable[[], None]) -> None:
         """Run the chains. A Ctrl-C ends them early; a chain's error ends them and is raised."""
@@ -88,6 +100,8 @@ class Pool:
     def _take(self, index: int, segment: Segment) -> None:
         if segment.first == self.draws.lengths[index]:  # or a Ctrl-C took the segment before it
             self.chains[index] = segment.seeded
+            self._seconds[index, int(segment.first >= self.job.tune)] += segment.seconds
+            self._seconds[index, 2] += segment.compiling
             self.draws.add(index, recorded(self.job, segment))
 
 

@@ -1,7 +1,5 @@
 """From a request to a run: compile the model, and start chains or check those it goes on from."""
 
-import time
-
 import numpy as np
 
 from pymc_chmc.chain import saving
@@ -16,29 +14,45 @@ from pymc_chmc.running.labels import Labels
 from pymc_chmc.running.request import DEFAULT_TUNE, Request
 from pymc_chmc.running.run import Run
 from pymc_chmc.running.segment import Job, reevaluate
-from pymc_chmc.running.storage import going_on, identity, record, stored_run
+from pymc_chmc.running.storage import bambi_result, going_on, identity, record, stored_run
 from pymc_chmc.running.storage.folder import Folder
 from pymc_chmc.running.storage.record import Record
+from pymc_chmc.support.clock import Stopwatch
 
 
-def prepare(request: Request, folder: Folder | None) -> Run:
+def prepare(request: Request, folder: Folder | None, watch: Stopwatch) -> Run:
     """Return the run that a request asks for, with nothing sampled yet."""
-    arguments.check_idata_kwargs(request.idata_kwargs)
-    argument = "warm_start" if request.resume is None else "resume"
-    given, earlier = getattr(request, argument), None
-    if given is not None:
-        request.inherit(argument, earlier := record.read(argument, given))
-    options = Options(**request.options)
-    job, chains, labels = _compiled(request, options)
-    old_draws, seconds, began = 0, 0.0, time.perf_counter()
-    if earlier is not None and argument == "resume":
-        old_draws = given["posterior"].sizes["draw"]
-        chains, own = going_on.resumed(job, given, earlier, options, labels)
+    with watch.stage("reading"):
+        arguments.check_idata_kwargs(request.idata_kwargs)
+        argument = "warm_start" if request.resume is None else "resume"
+        given, earlier = getattr(request, argument), None
+        if given is not None:
+            request.inherit(argument, earlier := record.read(argument, given))
+        request.resume = bambi_result.as_sampled(request.resume, request.model)
+        job, chains, labels = _compiled(request, Options(**request.options))
+    if request.resume is None:
+        with watch.stage("warm-up"):
+            if earlier is not None:
+                going_on.start_warm(job, chains, earlier, request.tune)
+            _fit_map(job, chains)
+    with watch.stage("reading"):
+        return Run(request, *_placed(request, folder, job, chains, labels, earlier), labels, watch)
+
+
+def _placed(
+    request: Request,
+    folder: Folder | None,
+    job: Job,
+    chains: list[SeededChain],
+    labels: Labels,
+    earlier: Record | None,
+) -> tuple[Draws, list[SeededChain], Record]:
+    """Return where the draws go, with any earlier ones, and the chains that follow those."""
+    old_draws = 0
+    if earlier is not None and request.resume is not None:
+        old_draws, options = request.resume["posterior"].sizes["draw"], chains[0].chain.options
+        chains, own = going_on.resumed(job, request.resume, earlier, options, labels)
     else:
-        if earlier is not None:
-            going_on.start_warm(job, chains, earlier, request.tune)
-        _fit_map(job, chains)
-        seconds = time.perf_counter() - began  # the map's fit counts as warm-up
         own = _new_record(request, job, chains, labels, earlier)
     job.total = job.tune + old_draws + request.draws
     draws: Draws
@@ -53,7 +67,7 @@ def prepare(request: Request, folder: Folder | None) -> Run:
             going_on.copy_draws(request.resume, draws)
     for seeded in () if identity.is_same_software(own.identity) else chains:
         reevaluate(job, seeded)
-    return Run(request, draws, chains, own, labels, seconds)
+    return draws, chains, own
 
 
 def _compiled(request: Request, options: Options) -> tuple[Job, list[SeededChain], Labels]:
@@ -70,8 +84,11 @@ def _compiled(request: Request, options: Options) -> tuple[Job, list[SeededChain
     size = sum(np.size(starts[0][variable.name]) for variable in variables)
     options.fixed_metric(size)  # its errors need not wait for the compiler
     how = request.compile_kwargs, request.rewrite
-    density = Density(model, variables, starts[0], *how, request.warm_start is not None)
-    outputs = Outputs(model, variables, recorded, starts[0], *how)
+    if (density := request.density) is not None and density.layout.fits(starts[0]):
+        density.condition(starts[0])
+    else:
+        density = Density(model, variables, starts[0], *how, request.warm_start is not None)
+    outputs = Outputs(model, variables, {v.name: v for v in recorded}, starts[0], *how)
     tune = DEFAULT_TUNE if request.tune is None else request.tune
     follows = density.scale_maps.stat_names * options.follows_scales
     job = Job(

@@ -11,6 +11,7 @@ import pymc as pm
 
 from pymc_chmc.chain.options import Options
 from pymc_chmc.host import compat
+from pymc_chmc.model.density import Density
 from pymc_chmc.model.layout import Point
 from pymc_chmc.running import arguments
 from pymc_chmc.running.storage.record import Record
@@ -65,6 +66,7 @@ class Request:
     mp_ctx: Any
     blas_cores: int | str | None
     for_other_steps: dict[str, Any] = field(init=False)  # such as `metropolis={...}`
+    density: Density | None = field(init=False, default=None)  # if a step has made it already
 
     def __post_init__(self) -> None:
         self._check_lengths()

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
 from pymc_chmc.host import compat
+from pymc_chmc.model import over_draws
 from pymc_chmc.running.draws import Draws
+from pymc_chmc.running.labels import SAMPLE_DIMS
 from pymc_chmc.support.log import warn
 
 
@@ -31,18 +32,21 @@ def data_groups(converter: Any) -> dict[str, Any]:
     return groups
 
 
-def with_densities(groups: dict[str, Any], converter: Any) -> Any:
-    """Return the ArviZ result, with the log likelihood and the log prior if they are wanted."""
-    idata = compat.result(groups)
-    for name, compute in (
-        ("log_likelihood", pm.compute_log_likelihood),
-        ("log_prior", pm.stats.compute_log_prior),
-    ):
-        if (wanted := getattr(converter, name)) and "posterior" in groups:
-            names = None if wanted is True else wanted
-            with dispensable(f"the {name} group"):
-                idata = compute(idata, var_names=names, model=converter.model, progressbar=False)
-    return idata
+def density_groups(posterior: Any, converter: Any, **how: Any) -> dict[str, Any]:
+    """Return the log likelihood and the log prior, if they are wanted."""
+    groups, model = {}, converter.model
+    for group, terms in (("log_likelihood", model.observed_RVs), ("log_prior", model.free_RVs)):
+        if (wanted := getattr(converter, group)) and posterior is not None:
+            with dispensable(f"the {group} group"):
+                named = {term.name: term for term in terms}
+                chosen = [named[name] for name in (named if wanted is True else wanted)]
+                arrays = over_draws.log_densities(model, chosen, posterior, **how) if chosen else {}
+                coords = converter.coords | {dim: posterior[dim].values for dim in SAMPLE_DIMS}
+                dims = {name: list(converter.dims.get(name, ())) for name in arrays}
+                groups[group] = compat.dataset(
+                    arrays, coords=coords, dims=dims, skip_event_dims=True
+                )
+    return groups
 
 
 @contextlib.contextmanager

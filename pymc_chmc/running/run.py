@@ -1,6 +1,5 @@
 """One call's chains, from where they stand to their result."""
 
-import time
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import InitVar, dataclass
@@ -12,8 +11,10 @@ from pymc_chmc.chain import saving
 from pymc_chmc.chain.loading import load_for_threads
 from pymc_chmc.chain.saving import SeededChain
 from pymc_chmc.chain.state import Chain
+from pymc_chmc.host import compat
 from pymc_chmc.native import blas
-from pymc_chmc.running import result, stopping
+from pymc_chmc.running import account, result, stopping
+from pymc_chmc.running.account import SAMPLER_ATTRS, Account
 from pymc_chmc.running.draws import Draws
 from pymc_chmc.running.labels import Labels
 from pymc_chmc.running.pool import Pool
@@ -21,6 +22,7 @@ from pymc_chmc.running.request import Request
 from pymc_chmc.running.storage import going_on, identity, record, stored_run
 from pymc_chmc.running.storage.record import Record
 from pymc_chmc.running.storage.store import Store
+from pymc_chmc.support.clock import Lap, Stopwatch
 from pymc_chmc.support.log import log
 
 
@@ -33,7 +35,7 @@ class Run:
     seeded: InitVar[list[SeededChain]]
     record: Record
     labels: Labels
-    seconds: float  # of warm-up and sampling so far
+    watch: Stopwatch
 
     def __post_init__(self, seeded: list[SeededChain]) -> None:
         self.job = self.draws.job
@@ -49,19 +51,31 @@ class Run:
         """Make the draws, up to the goal if there is one, or to a Ctrl-C."""
         request, job = self.request, self.job
         if request.executor is None:
-            load_for_threads()
+            with self.watch.stage("compiling"):
+                load_for_threads()
         cap = job.total - job.tune + (stopping.CAP - 1) * request.draws
         names = [variable.name for variable in request.model.free_RVs]
         goal = request.target_ess and stopping.Goal(request.target_ess, names, cap)
-        with blas.one_thread if request.executor is None else nullcontext():
-            began = time.perf_counter()
+        one_thread = blas.one_thread if request.executor is None else nullcontext()
+        is_here = request.executor is None and job.density.runs_user_code  # so the lap sees it all
+        lap, pool = Lap(), self._pool
+
+        def seconds() -> float:
+            return max(0.0, lap.read()[0] - (0.0 if is_here else pool.held_up))
+
+        if isinstance(self.draws, Store):
+            self.draws.seconds_so_far = seconds
+        with one_thread:
             try:
                 self._pool.run(on_progress)
                 while goal and not self._pool.interrupted and self._go_further(goal):
                     self._pool.run(on_progress)
             except KeyboardInterrupt:
                 job.total = min(job.total, max(job.tune + 1, *self.draws.lengths))
-            self.seconds += time.perf_counter() - began
+        sampling, spent = seconds(), self.watch.seconds
+        spent["compiling"] += max(0.0, sum(lap.read()) - sampling)
+        spent["warm-up"] += pool.warm_up_share * sampling
+        spent["draws"] += (1 - pool.warm_up_share) * sampling
         if goal:
             self._attrs.setdefault("stopped_by", "interrupt")
 
@@ -84,15 +98,30 @@ class Run:
 
     def result(self) -> Any:
         """Return what `pm.sample` would, with the state from which a later call can go on."""
-        draws, resume = self.draws, self.request.resume
+        with self.watch.stage("results"):
+            idata = self._result()
+        with result.dispensable("the account that explain needs"):
+            density = self.job.density
+            Account(
+                free=[variable.name for variable in density.model.free_RVs],
+                terms=density.coverage,
+                compiled_outputs=self.job.outputs.compiled,
+                seconds=self.watch.seconds,
+                coordinates=account.coordinates(density, [chain.maps for chain in self.chains]),
+            ).attach(idata)
+        return idata
+
+    def _result(self) -> Any:
+        draws, request, resume = self.draws, self.request, self.request.resume
         states = draws.saved_chains() if isinstance(draws, Store) else None
         chosen, length = result.common_length(draws)
         tune = min(self.job.tune, length)
+        seconds = self.watch.sampling
         if isinstance(draws, Store):
-            self.seconds += draws.earlier_seconds
+            seconds += draws.earlier_seconds
         elif resume is not None:
-            self.seconds += float(np.sum(resume["posterior"].attrs.get("sampling_time", 0.0)))
-        attrs = {"sampling_time": self.seconds, "tuning_steps": tune, **self._attrs}
+            seconds += float(np.sum(resume["posterior"].attrs.get("sampling_time", 0.0)))
+        attrs = {"sampling_time": seconds, "tuning_steps": tune, **SAMPLER_ATTRS, **self._attrs}
         counts = {g: tune if g.startswith("warmup_") else length - tune for g in draws.groups}
         in_order = chosen[-1] == len(chosen) - 1
         chains = slice(len(chosen)) if in_order else chosen  # a slice makes no copy
@@ -108,7 +137,9 @@ class Run:
         groups |= result.data_groups(self.labels.converter)
         if resume is not None:
             groups = groups | going_on.lasting_groups(resume, groups, chains)
-        idata = result.with_densities(groups, self.labels.converter)
+        how = {"compile_kwargs": request.compile_kwargs, "rewrite": request.rewrite}
+        groups |= result.density_groups(groups.get("posterior"), self.labels.converter, **how)
+        idata = compat.result(groups)
         with result.dispensable("the state that resume and warm_start need"):
             if all(saving.can_be_saved(seeded.rng) for seeded in self._pool.chains):
                 states = states or [

@@ -20,6 +20,7 @@ from pymc_chmc.model.outputs import Outputs
 from pymc_chmc.native import blas
 from pymc_chmc.native.evaluator import StoppedError
 from pymc_chmc.native.jit import Floats
+from pymc_chmc.support import clock
 
 _REMOTE_SECONDS = 1.0
 # Small fits release the GIL so often that two at once take longer than one after the other.
@@ -81,13 +82,15 @@ class Segment(NamedTuple):
     rows: Floats
     are_positions: bool  # or else the recorded values
     is_whole: bool  # or else it was stopped in mid-draw
+    seconds: float = 0.0  # of work
+    compiling: float = 0.0
 
 
 def run_segment(
     job: Job, seeded: SeededChain, seconds: float, numbers: int, stop: threading.Event | None = None
 ) -> Segment:
     """Advance the chain for about `seconds`, or to `numbers` values, or to the end of warm-up."""
-    chain = seeded.chain
+    chain, lap = seeded.chain, clock.Lap()
     width = max(job.density.size, job.outputs.size)
     first = chain.draw
     rows = min((job.tune if first < job.tune else job.total) - first, max(1, numbers // width))
@@ -113,7 +116,7 @@ def run_segment(
             done = int(np.count_nonzero(stats["n_trajectories"]))  # written as a draw ends
             chain.draw, is_whole = first + done, False
     kept = positions[max(0, job.first_kept - first) : done]
-    return Segment(seeded, first, stats[:done], kept, are_positions=True, is_whole=is_whole)
+    return Segment(seeded, first, stats[:done], kept, True, is_whole, *lap.read())
 
 
 def reevaluate(job: Job, seeded: SeededChain) -> None:
@@ -146,7 +149,9 @@ def _load(job: bytes) -> Job:
 
 def run_remote_segment(job: bytes, seeded: bytes, numbers: int) -> Segment:
     """Run a segment from pickles, so that a task which is run twice gives the same draws."""
-    with _locks.loading, _locks.user_code:
+    lap = clock.Lap()
+    with clock.compiling(), _locks.loading, _locks.user_code:
         loaded = _load(job)
-    segment = run_segment(loaded, pickle.loads(seeded), _REMOTE_SECONDS, numbers)
-    return recorded(loaded, segment)
+    segment = recorded(loaded, run_segment(loaded, pickle.loads(seeded), _REMOTE_SECONDS, numbers))
+    seconds, compiling = lap.read()
+    return segment._replace(seconds=seconds, compiling=compiling)

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.sampling.mcmc import assign_step_methods
 
 from pymc_chmc.host import compat
+from pymc_chmc.host.hooks import assign_step_methods
+from pymc_chmc.host.interception import intercepted
 from pymc_chmc.model.density import continuous_variables
 from pymc_chmc.model.layout import Point
 from pymc_chmc.model.outputs import recorded_variables, shapes_at
@@ -94,7 +95,8 @@ def sample(request: Request, reason: str, make_step: Callable[..., Any]) -> Any:
     if arguments["tune"] is None and inspect.signature(pm.sample).parameters["tune"].default:
         del arguments["tune"]
     arguments["draws"] = request.draws * (thin := request.thin or 1)
-    sampled = pm.sample(step=steps or None, model=model, nuts_sampler="pymc", **arguments)
+    with intercepted(None):
+        sampled = pm.sample(step=steps or None, model=model, nuts_sampler="pymc", **arguments)
     return sampled if thin == 1 else _thinned(sampled, thin)
 
 

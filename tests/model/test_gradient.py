@@ -110,7 +110,7 @@ def test_pytensor_compiles_only_the_recorded_variables_that_vector_code_cannot()
         pm.Deterministic("odd", PythonOp()(x))
         pm.Deterministic("twice", 2 * x)
     point, recorded = model.initial_point(), recorded_variables(model, None, False)
-    outputs = Outputs(model, model.value_vars, recorded, point, {})
+    outputs = Outputs(model, model.value_vars, {v.name: v for v in recorded}, point, {})
     found = outputs.variables(outputs(np.array([[1.0, 3.0]])))
     assert [(name, *value[0]) for name, value in found.items()] == [
         ("x", 1, 3), ("odd", 1, 3), ("twice", 2, 6),

@@ -71,7 +71,7 @@ class Reader:
             return variable.data
         if hasattr(variable, "container") and variable not in self._unknown:
             return variable.container.storage[0]
-        return UnsupportedError(f"{variable} changes between draws")
+        return UnsupportedError(f"{variable.name or 'an input'} changes between draws")
 
     def _try(self, node: Apply, values: list[Value]) -> list[Value]:
         try:
@@ -97,7 +97,7 @@ class Reader:
         if is_check and (node.op.can_be_replaced_by_ninf or isinstance(values[-1], Live)):
             return self._checked(*values)
         if graphs.is_foreign_or_random(node):
-            raise UnsupportedError(f"{node.op} may give another value next time")
+            raise UnsupportedError(f"the Op {node.op} is random, or runs code of its own")
         if not is_live:
             if not (found := reference.node_outputs(node, values)):
                 raise UnsupportedError(f"{node.op} fails on the data")
@@ -139,7 +139,7 @@ class Reader:
         if name in _OF_MATRICES:
             return _OF_MATRICES[name](op, *values)
         if name not in compound.FORMULAS:
-            raise UnsupportedError(f"{node.op} is not known")
+            raise UnsupportedError(f"the Op {node.op} has no vector code")
         inputs = [
             pt.tensor(dtype=given.dtype, shape=x.shape) if isinstance(x, Live) else pt.constant(x)
             for given, x in zip(node.inputs, values, strict=True)

@@ -23,6 +23,7 @@ class Reading(NamedTuple):
     logp: Node
     unread: list[Variable]
     built_in: list[Variable]  # shared data whose values are now constants
+    reasons: list[str]  # one for each that is unread
 
 
 def as_inputs(variables: Sequence[Variable], layout: Layout) -> tuple[Node, dict[Variable, Value]]:
@@ -47,15 +48,17 @@ def read_density(
     terms, signs = zip(*_terms(logp), strict=True)
     with blas.one_thread:
         values = Reader(check_bounds, unknown).read(terms, inputs | (others or {}))
-    total, read, unread = constant(0), [], []
+    total, read, unread, reasons = constant(0), [], [], []
     for term, sign, value in zip(terms, signs, values, strict=True):
         if isinstance(value, Exception):
             log.debug("A term of the density cannot be read: %s", value)
             unread.append(term * sign)
+            reasons.append(str(value))
         else:
             total += live(value).node * sign
             read.append(term)
-    return Reading(position, total, unread, [v for v in ancestors(read) if hasattr(v, "container")])
+    built_in = [variable for variable in ancestors(read) if hasattr(variable, "container")]
+    return Reading(position, total, unread, built_in, reasons)
 
 
 def _terms(logp: Variable) -> list[tuple[Variable, int]]:

@@ -2,6 +2,7 @@
 
 import time
 import zlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -30,8 +31,8 @@ class Store(Draws):
         self.folder = folder
         self.earlier_seconds = 0.0
         self.rows = zarr_arrays.block_rows(job.outputs.size)
-        self._began = time.monotonic()
-        self._due = [self._began + _SAVE_SECONDS] * chains
+        self.seconds_so_far: Callable[[], float] = float  # of this call's sampling
+        self._due = [time.monotonic() + _SAVE_SECONDS] * chains
         self._surveys: list[dict[str, Any]] = [{} for _ in range(chains)]
         self._checksums: list[dict[str, int]] = [{} for _ in range(chains)]
 
@@ -120,7 +121,7 @@ class Store(Draws):
         chain = saving.as_data(seeded) | self._surveys[index]
         state = {"chain": chain, "divergences": self.divergences[index]}
         state["checksums"] = self._checksums[index]
-        state["seconds"] = self.earlier_seconds + began - self._began
+        state["seconds"] = self.earlier_seconds + self.seconds_so_far()
         self.folder.write(f"chain_{index}", state)
         now = time.monotonic()
         self._due[index] = now + max(_SAVE_SECONDS, (now - began) / _SAVING_SHARE)

@@ -1,0 +1,76 @@
+"""Finish the result of `pm.sample`'s own loop as `sample` finishes the kernel's."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymc_chmc.host import compat
+from pymc_chmc.host.hooks import DENSITY_GROUPS, Ending
+from pymc_chmc.model.density import Density
+from pymc_chmc.report import alerts
+from pymc_chmc.running import account, result
+from pymc_chmc.running.account import SAMPLER_ATTRS, Account
+from pymc_chmc.support.clock import Stopwatch
+
+
+def finished(
+    make_result: Callable[[], Any],
+    ending: Ending,
+    densities: list[Density],
+    watch: Stopwatch,
+    how: dict[str, Any],
+) -> Any:
+    """Add the densities that are wanted, our name and the account, and warn by name."""
+    model, given = ending.model, ending.idata_kwargs
+    with watch.stage("results"):
+        idata = make_result()
+        if hasattr(idata, "posterior") and any(given.get(group) for group in DENSITY_GROUPS):
+            with result.dispensable("their log densities"):
+                idata = _with_densities(idata, ending, how)
+    with result.dispensable("the account that explain needs"):
+        for group in compat.group_names(idata):
+            if group.endswith(("posterior", "sample_stats")):
+                idata[group].attrs.update(SAMPLER_ATTRS)
+        spent = watch.seconds  # the workers do not say when their warm-up ended
+        seconds = {stage: spent[stage] for stage in ("reading", "compiling")}
+        Account(
+            free=[variable.name for variable in model.free_RVs],
+            terms={n: why for each in densities[::-1] for n, why in each.coverage.items()},
+            seconds=seconds | {"warm-up and draws": ending.seconds, "results": spent["results"]},
+            coordinates=_coordinates(idata, densities),
+            in_pymc_loop=True,
+        ).attach(idata)
+    if ending.checks_convergence:
+        alerts.log_capped_chains(idata, model, None)
+        alerts.check_convergence(idata, model)
+    return idata
+
+
+def _with_densities(idata: Any, ending: Ending, how: dict[str, Any]) -> Any:
+    names = ("coords", "dims", *DENSITY_GROUPS)
+    given = {name: value for name, value in ending.idata_kwargs.items() if name in names}
+    converter = compat.converter(ending.model, given)
+    groups = {name: compat.group(idata, name) for name in compat.group_names(idata)}
+    return compat.result(groups | result.density_groups(groups["posterior"], converter, **how))
+
+
+def _coordinates(idata: Any, densities: list[Density]) -> list[str]:
+    """The chains' maps stayed in their workers, so read what the statistics say of them."""
+    stats = getattr(idata, "sample_stats", None)
+    if stats is None or len(densities) > 1:
+        return []
+    fitted = densities[0].scale_maps.fitted()
+    of_scales = account.coordinates(densities[0], [fitted.maps]) if fitted else []
+    chains = []
+    for chain in range(stats.sizes["chain"]):
+        latents, rank, bends = (
+            np.max(stats[f"metric_{name}"].values[chain, -1])
+            for name in ("latents", "rank", "bends")
+        )
+        chains.append(
+            of_scales * bool(latents)
+            + ["some coordinates: bent, for a skew or a heavy tail"] * bool(bends)
+            + ["some directions: correlations taken out"] * bool(rank)
+        )
+    return account.counted(chains)
