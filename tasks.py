@@ -1,6 +1,8 @@
-"""Run a task in a virtual environment that this script sets up: quickstart, test, lint, benchmark.
+"""Run a task in a virtual environment that this script sets up: quickstart, test, lint, benchmark,
+test-libraries or benchmark-libraries.
 
-Further arguments go to the task. Each Python version gets its own environment.
+Further arguments go to the task. Each Python version gets its own environment, and so do the
+libraries that call PyMC, since they hold it to an earlier release.
 """
 
 import hashlib
@@ -19,12 +21,18 @@ TASKS = {
         [["-m", "ruff", "check"], ["-m", "ruff", "format", "--check"], ["-m", "mypy"]],
     ),
     "benchmark": ("benchmark", [["-m", "benchmarks"]]),
+    "test-libraries": (
+        "libraries",
+        [["-m", "pytest", "-n", "2", "tests/test_libraries.py", "-m", "libraries"]],
+    ),
+    "benchmark-libraries": ("libraries", [["-m", "benchmarks", "libraries"]]),
 }
 
 
 def environment(extra: str) -> Path:
     """Return the Python of an environment that holds the package and this extra."""
-    home = ROOT / f".venv-{sys.version_info.major}.{sys.version_info.minor}"
+    apart = "-libraries" if extra == "libraries" else ""
+    home = ROOT / f".venv-{sys.version_info.major}.{sys.version_info.minor}{apart}"
     python = home / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
     requirements = hashlib.sha256((ROOT / "pyproject.toml").read_bytes()).hexdigest()[:12]
     installed = home / f"installed-{extra}-{requirements}"

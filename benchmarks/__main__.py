@@ -19,6 +19,7 @@ SECTIONS = (
     "funnels",
     "gaussian",
 )
+APART = ("libraries",)  # in an environment of its own
 
 
 def main() -> None:
@@ -26,7 +27,7 @@ def main() -> None:
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default all")
     parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
-    if unknown := set(arguments.sections) - set(SECTIONS):
+    if unknown := set(arguments.sections) - {*SECTIONS, *APART}:
         parser.error(f"unknown section {unknown.pop()!r}")
     from pymc_chmc.host.compat import PYMC_6
 

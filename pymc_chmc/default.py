@@ -59,7 +59,8 @@ class _Default:
             call = _without_other_samplers_options(call)
         for group in (group for group in _FOR_NUTS if isinstance(call.get(group), dict)):
             call[group] = arguments.without(call[group], options)
-        return sample(*args, **arguments.without(call, options) | options | {"step": step})
+        call = arguments.without(call, options) | options | {"step": step}
+        return sample(*args, **call)
 
 
 def _without_other_samplers_options(call: dict[str, Any]) -> dict[str, Any]:

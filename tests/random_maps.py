@@ -57,10 +57,10 @@ def conditional_gaussian(rng):
     slots = np.concatenate([factor.slots for factor in factors])
     variables = np.r_[order[2:], SIZE + np.arange(len(structure.sums))]
     rows = np.arange(variables.size)
-    terms = Affine(rows.shape, rows, variables, 0 * rows, np.full(rows.size, 2.0))
+    terms = Affine(rows.size, rows, variables, 0 * rows, np.full(rows.size, 2.0))
     structure.products.append((terms, Affine(*astuple(terms)[:4], -terms.weights / 2)))
     rows, links = np.repeat(range(4), 3), rng.choice([CONSTANT, *variables], 12)
-    terms = Affine((4,), rows, links, rng.choice(slots, 12), rng.normal(size=12))
+    terms = Affine(4, rows, links, rng.choice(slots, 12), rng.normal(size=12))
     structure.products.append((terms, Affine(*astuple(terms)[:4], -terms.weights / 2)))
     return Surrogate(structure, 1e9).expand(np.zeros(SIZE), None)
 

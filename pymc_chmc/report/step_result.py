@@ -61,16 +61,14 @@ def _coordinates(idata: Any, densities: list[Density]) -> list[str]:
     if stats is None or len(densities) > 1:
         return []
     fitted = densities[0].scale_maps.fitted()
-    of_scales = account.coordinates(densities[0], [fitted.maps]) if fitted else []
-    chains = []
-    for chain in range(stats.sizes["chain"]):
-        latents, rank, bends = (
-            np.max(stats[f"metric_{name}"].values[chain, -1])
-            for name in ("latents", "rank", "bends")
-        )
-        chains.append(
-            of_scales * bool(latents)
-            + ["some coordinates: bent, for a skew or a heavy tail"] * bool(bends)
-            + ["some directions: correlations taken out"] * bool(rank)
-        )
-    return account.counted(chains)
+    lines = {
+        "latents": account.coordinates(densities[0], [fitted.maps]) if fitted else [],
+        "bends": [f"some coordinates: {account.BENT}"],
+        "rank": [f"some directions: {account.DECORRELATED}"],
+    }
+    counts = {name: np.count_nonzero(stats[f"metric_{name}"].values[:, -1]) for name in lines}
+    return [
+        line + account.in_some(int(count), stats.sizes["chain"])
+        for name, count in counts.items()
+        for line in lines[name] * bool(count)
+    ]

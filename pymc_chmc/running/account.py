@@ -2,8 +2,8 @@
 
 import dataclasses
 import json
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_chmc.maps.bends import Bends
 from pymc_chmc.maps.differences import Differences
-from pymc_chmc.maps.interface import Composition
+from pymc_chmc.maps.interface import Composition, Map
 from pymc_chmc.maps.low_rank import LowRank
 from pymc_chmc.maps.polar import Polar
 from pymc_chmc.maps.scale_map.gaussian import ConditionalGaussian
@@ -21,6 +21,7 @@ from pymc_chmc.model.density import Density
 from pymc_chmc.support.version import __version__
 
 SAMPLER_ATTRS = {"sampler": "pymc_chmc", "sampler_version": __version__}
+BENT, DECORRELATED = "bent, for a skew or a heavy tail", "correlations taken out"
 # On `sample_stats`, since libraries overwrite the attributes of the result itself.
 _ATTRIBUTE = "pymc_chmc_account"
 _SHARE = 0.1  # of the largest, from which a variable counts as part of a stretched direction
@@ -55,33 +56,40 @@ class Account:
 
 def coordinates(density: Density, chains: Sequence[Composition]) -> list[str]:
     """Describe the maps that the chains sample behind."""
-    return counted([list(_described(density, maps)) for maps in chains])
-
-
-def counted(chains: Sequence[Iterable[str]]) -> list[str]:
-    """Join the chains' lines, and say where only some chains have one."""
-    counts, total = Counter(line for lines in chains for line in lines), len(chains)
-    return [line + f" (in {n} of {total} chains)" * (n < total) for line, n in counts.items()]
-
-
-def _described(density: Density, maps: Composition) -> Iterator[str]:
-    model = density.model
+    model, where = density.model, defaultdict[str, list[Any]](list)
     plain = {value.name: model.values_to_rvs[value].name for value in model.value_vars}
 
-    def names(where: Any) -> str:
-        marked = np.zeros(density.size, bool)
-        marked[where] = True
+    def names(coordinates: Any) -> str:
+        marked = np.isin(np.arange(density.size), coordinates)
         return listed([plain[name] for name in density.layout.names_at(marked)], 6)
 
-    for member in reversed(maps.maps):
-        if isinstance(member, ConditionalGaussian | LinearisedGaussian):
-            yield f"{names(member.latents)}: whitened given the scales {names(member.scales)}"
-        elif isinstance(member, Differences):
-            yield f"{names(member.later)}: a walk in place of its steps"
-        elif isinstance(member, Polar) and member.sides.size:
-            yield f"{names(member.sides)}: lengths and partial correlations"
-        elif isinstance(member, Bends) and member.coordinates.size:
-            yield f"{names(member.coordinates)}: bent, for a skew or a heavy tail"
-        elif isinstance(member, LowRank) and member.stretch.size:
-            weights = np.abs(np.log(member.stretch)) @ member.directions**2
-            yield f"{names(weights > _SHARE * weights.max())}: correlations taken out"
+    for maps in chains:
+        for member in reversed(maps.maps):
+            what, moved = _described(member, names)
+            where[what] += [moved] if len(moved) else []
+    return [
+        f"{names(np.concatenate(each))}: {what}{in_some(len(each), len(chains))}"
+        for what, each in where.items()
+        if each
+    ]
+
+
+def in_some(count: int, chains: int) -> str:
+    """Say so, if not all chains are meant."""
+    return f" (in {count} of {chains} chains)" if count < chains else ""
+
+
+def _described(member: Map, names: Callable[[Any], str]) -> tuple[str, Any]:
+    """Return what a map does, and to which coordinates."""
+    if isinstance(member, ConditionalGaussian | LinearisedGaussian):
+        return f"whitened given the scales {names(member.scales)}", member.latents
+    if isinstance(member, Differences):
+        return "a walk in place of its steps", member.later
+    if isinstance(member, Polar):
+        return "lengths and partial correlations", member.sides
+    if isinstance(member, Bends):
+        return BENT, member.coordinates
+    if isinstance(member, LowRank) and member.stretch.size:
+        weights = np.abs(np.log(member.stretch)) @ member.directions**2
+        return DECORRELATED, np.flatnonzero(weights > _SHARE * weights.max())
+    return "", ()

@@ -14,7 +14,7 @@ import pymc as pm
 import pytest
 from helpers import toeplitz
 
-from pymc_chmc.expressions.code import listing
+from pymc_chmc.machine import addresses
 from pymc_chmc.model.density import Density
 from pymc_chmc.native import blas
 from pymc_chmc.support import files
@@ -82,7 +82,7 @@ def test_a_lapack_with_64_bit_integers_gives_the_same(monkeypatch):
         return found
 
     expected = output()
-    monkeypatch.setattr(listing, "get_cython_function_address", address)
+    monkeypatch.setattr(addresses, "get_cython_function_address", address)
     np.testing.assert_allclose(output(), expected, 1e-10)
     assert "dpotrf" in asked
 

@@ -7,6 +7,7 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
 from helpers import (
     QUIET,
     NoGradientOp,
@@ -186,3 +187,22 @@ def test_bambi(in_kernel):
     assert (loo.elpd if compat.PYMC_6 else loo.elpd_loo) > 100
     model.predict(idata)
     assert np.abs(idata.posterior["mu"].mean(("chain", "draw")) - data["y"].values).max() < 0.5
+
+
+@pytest.mark.parametrize("family", ["gaussian", "categorical"])
+def test_a_bambi_fit_resumes(family):
+    import bambi
+    import pandas as pd
+
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(10, 1, 60), "g": rng.choice(list("abcd"), 60)})
+    data["y"] = rng.normal(data["x"]) if family == "gaussian" else rng.choice(list("uvw"), 60)
+    model = bambi.Model("y ~ x + (1|g)", data, family=family)
+    options = {"tune": 100, "chains": 2, "cores": 1, "random_seed": 1, **QUIET}
+    options["idata_kwargs"] = {"log_likelihood": True}
+    whole, first = (pymc_chmc.sample(n, model=model, **options) for n in (30, 20))
+    with pymc_chmc.as_default(resume=first):
+        inside = model.fit(10, **options)
+    for resumed in (inside, pymc_chmc.sample(10, model=model, resume=first, **QUIET)):
+        for group in ("posterior", "log_likelihood"):
+            xr.testing.assert_allclose(*(compat.group(x, group) for x in (resumed, whole)), 1e-10)

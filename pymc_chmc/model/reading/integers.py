@@ -21,7 +21,7 @@ def as_integers(made: Variable, value: Value, inputs: list[Value]) -> Value:
     is_exact = max(-low, high) < _EXACT
     if is_exact and limits.min <= low and high <= limits.max:
         return value
-    if limits.bits < 64 and (is_exact or name_of(made) == "Cast"):
+    if limits.bits < 64 and (is_exact or name_of(made) in ("Cast", "Mod")):
         span = 2.0**limits.bits
         wrapped = value.node - span * apply("floor", (value.node - limits.min) / span)
         return Live(wrapped.then("maximum", limits.min).then("minimum", limits.max), value.shape)

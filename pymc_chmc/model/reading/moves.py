@@ -109,6 +109,21 @@ def move(name: str, node: Any, values: list[Any]) -> list[Any]:
     return [_pick([values[i] for i in copied], numbers) for numbers in results]
 
 
+def batched_move(name: str, node: Any, values: list[Any]) -> list[Any]:
+    """Read a batch of `MOVES` at once, or return nothing if that cannot be done."""
+    count = MOVES.get(name, 0)
+    only_copies = "IncSubtensor" not in name or node.op.core_op.set_instead_of_inc
+    in_doubles = all(given.dtype == "float64" for given in node.inputs[:count])
+    if not (count and only_copies and in_doubles) or any(
+        isinstance(x, Live) for x in values[count:]
+    ):
+        return []
+    firsts = np.cumsum([0, *(math.prod(shape_of(value)) for value in values[:count])])
+    numbered = [1.0 * _numbers(x, first) for x, first in zip(values[:count], firsts, strict=False)]
+    found = reference.node_outputs(node, [*numbered, *values[count:]])
+    return [_pick(values[:count], numbers.astype(int)) for numbers in found.values()]
+
+
 def _update(name: str, node: Any, values: list[Any]) -> Any:
     op, (base, change, *indices) = node.op, values
     if getattr(op, "ignore_duplicates", False) and not op.set_instead_of_inc:

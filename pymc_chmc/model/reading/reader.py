@@ -21,7 +21,7 @@ from pymc_chmc.model import graphs, reference
 from pymc_chmc.model.reading import compound, matrices, reductions
 from pymc_chmc.model.reading.elementwise import combine, elementwise
 from pymc_chmc.model.reading.integers import as_integers
-from pymc_chmc.model.reading.moves import move
+from pymc_chmc.model.reading.moves import batched_move, move
 from pymc_chmc.model.reading.ops import MOVES, inner_graph, name_of
 from pymc_chmc.model.reading.scans import scan
 from pymc_chmc.model.reading.tensors import Live, Value, live, shape_of
@@ -111,6 +111,8 @@ class Reader:
                 list(inner.outputs), dict(zip(inner.inputs, inputs, strict=True))
             )
             return self.read(batched, dict(zip(inputs, values, strict=True)))
+        if hasattr(node.op, "core_op") and (moved := batched_move(name, node, values)):
+            return moved
         if hasattr(node.op, "core_op") and name not in (*_OF_MATRICES, *compound.BATCHED):
             return self._one_at_a_time(node, values)
         try:

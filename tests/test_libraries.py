@@ -1,0 +1,68 @@
+"""Real libraries, which call `pm.sample` themselves."""
+
+import arviz as az
+import numpy as np
+import pytest
+from helpers import MAX_Z, QUIET
+
+import pymc_chmc
+from benchmarks import libraries
+from pymc_chmc.report.scores import diagnostic, scalar_draws
+
+pytestmark = pytest.mark.libraries
+
+
+def assert_same_posterior(ours, theirs, names):
+    runs = [scalar_draws(idata, names)[0] for idata in (ours, theirs)]
+    centre = runs[0].mean(axis=(0, 1))
+    for each in (runs, [np.abs(draws - centre) for draws in runs]):
+        error = np.hypot(*(diagnostic("mcse", draws, method="mean") for draws in each))
+        assert (np.abs(np.subtract(*(x.mean(axis=(0, 1)) for x in each))) < MAX_Z * error).all()
+
+
+def fitted_as_by_nutpie(build):
+    case = build()
+    idata = libraries.fitted(case, True, random_seed=1)
+    theirs = libraries.fitted(build(), False, draws=400, tune=400, chains=2, random_seed=1)
+    assert idata.posterior.attrs["sampler"] == "pymc_chmc"
+    assert set(idata.posterior.data_vars) >= {n for n in theirs.posterior if n[-2:] != "__"}
+    assert "PyTensor's code" not in pymc_chmc.explain(idata).sections
+    assert_same_posterior(idata, theirs, case.names)
+    return case, idata
+
+
+def test_a_media_mix_model():
+    (model, (data, y), _, names), idata = fitted_as_by_nutpie(libraries.media_mix)
+    assert model.plot.contributions_over_time(var=["channel_contribution"])[0].axes
+    step = pymc_chmc.ChaoticHMC(model=model.model)
+    by_step = model.fit(data, y, step=step, draws=300, chains=2, cores=1, random_seed=2, **QUIET)
+    assert_same_posterior(by_step, idata, names)
+    predicted = model.sample_posterior_predictive(data, progressbar=False, random_seed=1)["y"]
+    assert np.corrcoef(predicted.mean("sample"), y)[0, 1] > 0.9
+
+
+def test_a_lifetime_value_model():
+    from pymc_marketing import clv
+
+    (model, data, *_), _ = fitted_as_by_nutpie(libraries.lifetime_value)
+    expected = model.expected_purchases_new_customer(t=data["T"].mean())
+    assert float(expected.mean()) == pytest.approx(data["frequency"].mean(), rel=0.15)
+    assert clv.plot_probability_alive_matrix(model, max_frequency=4, max_recency=4).images
+
+
+def test_a_state_space_model():
+    (model, data, *_), idata = fitted_as_by_nutpie(libraries.state_space)
+    few = idata.isel(draw=slice(10), missing_dims="ignore")
+    ahead = model.forecast(few, start=data.index[-1], periods=3, progressbar=False, random_seed=1)
+    assert abs(float(ahead["forecast_observed"].mean()) - data["y"].iloc[-5:].mean()) < 2
+    assert az.plot_dist(idata, var_names=["sigma_trend"]).viz["figure"].item().axes
+
+
+def test_a_bambi_model():
+    import bambi
+
+    (model, data, *_), idata = fitted_as_by_nutpie(libraries.mixed_effects)
+    few = idata.isel(draw=slice(50), missing_dims="ignore")
+    assert bambi.interpret.plot_predictions(model, few, "x") is not None
+    model.predict(few)
+    assert float(few.posterior["p"].mean()) == pytest.approx(data["y"].mean(), abs=0.02)
