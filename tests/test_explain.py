@@ -144,7 +144,8 @@ def ordinal(rows=40):
         slope, sd = pm.Normal("slope"), pm.HalfNormal("sd")
         eta, seen = slope * rng.normal(size=rows), rng.integers(3, size=rows)
         pm.OrderedLogistic("y", eta, cuts, observed=seen, dims="row", compute_p=False)
-        pm.MvNormal("z", cuts, sd * np.eye(2), observed=np.ones((rows, 2)), dims=("row", "pair"))
+        pairs = rng.normal([-1, 1], size=(rows, 2))
+        pm.MvNormal("z", cuts, sd * np.eye(2), observed=pairs, dims=("row", "pair"))
     return model
 
 

@@ -10,6 +10,11 @@ from benchmarks import libraries
 from pymc_chmc.report.scores import diagnostic, scalar_draws
 
 pytestmark = pytest.mark.libraries
+# With their standard errors, from 4 × 1000 draws of nutpie 0.16, which takes minutes to compile it.
+NUTPIE_ON_STATE_SPACE = {
+    "mean": ([0.1016, 0.0147, 0.265, 0.6209, 0.4688], [0.0129, 0.0122, 0.0053, 0.0047, 0.0037]),
+    "sd": ([0.7599, 0.6965, 0.1153, 0.1384, 0.0778], [0.0126, 0.0117, 0.0035, 0.0039, 0.0034]),
+}
 
 
 def assert_same_posterior(ours, theirs, names):
@@ -51,7 +56,13 @@ def test_a_lifetime_value_model():
 
 
 def test_a_state_space_model():
-    (model, data, *_), idata = fitted_as_by_nutpie(libraries.state_space)
+    model, data, _, names = case = libraries.state_space()
+    idata = libraries.fitted(case, True, random_seed=1)
+    draws = scalar_draws(idata, names)[0]
+    for moment, (theirs, error) in NUTPIE_ON_STATE_SPACE.items():
+        error = np.hypot(error, diagnostic("mcse", draws, method=moment))
+        ours = draws.mean(axis=(0, 1)) if moment == "mean" else draws.std(axis=(0, 1))
+        assert (np.abs(ours - theirs) < MAX_Z * error).all()
     few = idata.isel(draw=slice(10), missing_dims="ignore")
     ahead = model.forecast(few, start=data.index[-1], periods=3, progressbar=False, random_seed=1)
     assert abs(float(ahead["forecast_observed"].mean()) - data["y"].iloc[-5:].mean()) < 2
