@@ -11,6 +11,7 @@ SECTIONS = (
     "hierarchies",
     "gradients",
     "loops",
+    "dear",
     "ablation",
     "cold",
     "scaling",

@@ -113,6 +113,7 @@ def _sample_in_kernel(request: Request) -> Any:
         idata = run.result()
     alerts.log_runaways(run.job.density, run.chains)
     alerts.log_capped_chains(idata, request.model, run.chains[0].options.max_steps)
+    alerts.log_stuck_chains(idata, request.model)
     if request.compute_convergence_checks and not request.quiet:
         alerts.check_convergence(idata, request.model, in_blocks=folder is not None)
     return idata

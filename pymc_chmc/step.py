@@ -1,8 +1,10 @@
 """`ChaoticHMC`, the PyMC step method."""
 
+import contextlib
 import inspect
 import io
 import pickle
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,10 +15,12 @@ from pymc.step_methods.compound import Competence, StepMethodState
 from pymc.vartypes import continuous_types
 
 from pymc_chmc.chain import loading
+from pymc_chmc.chain.dear.driver import DearDriver, driver_for
+from pymc_chmc.chain.dear.emulation import Emulation
 from pymc_chmc.chain.driver import Driver
 from pymc_chmc.chain.options import DEFAULT_TARGET_ACCEPT, Options
 from pymc_chmc.chain.state import Chain
-from pymc_chmc.core.stats import STAT_NAMES, STATS
+from pymc_chmc.core.stats import STAT_NAMES, STATS, column
 from pymc_chmc.host import compat
 from pymc_chmc.host.compound import SharesStats
 from pymc_chmc.host.hooks import Ending, Hosted
@@ -30,7 +34,7 @@ from pymc_chmc.report import alerts, step_result
 from pymc_chmc.running import through_pymc
 from pymc_chmc.running.request import Request
 from pymc_chmc.support import checks
-from pymc_chmc.support.clock import Stopwatch
+from pymc_chmc.support.clock import Lap, Stopwatch
 
 _KEPT_DIVERGENCES = 100
 
@@ -47,6 +51,7 @@ class _Run:
     cap_hits: int = 0
     warned: bool = False
     ran_away: bool = False
+    emulates: bool = True
 
 
 @dataclass(kw_only=True)
@@ -84,6 +89,8 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
         Chance that the momentum is redrawn before a draw.
     jitter
         Whether warm-up first spreads the chains' starts.
+    emulate
+        Whether a dear density of few parameters may get an emulator, with an exact correction.
     rewrite
         Whether the gradient is rewritten into vector code. If not, PyTensor compiles it.
     """
@@ -121,6 +128,7 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
         refresh: float = 1.0,
         jitter: bool = True,
         rewrite: bool = True,
+        emulate: bool = True,
         target_accept: float = DEFAULT_TARGET_ACCEPT,
         Emax: float = 1000.0,
         model: Any = None,
@@ -147,6 +155,7 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
             jitter=jitter,
             target_accept=target_accept,
             Emax=Emax,
+            emulate=emulate,
         )
         self.blocked = checks.flag("blocked", blocked)
         self.rng = compat.get_random_generator(checks.generator("rng", rng))
@@ -155,12 +164,13 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
         self.var_names = tuple(variable.name for variable in self.vars)
         self._compile_kwargs = checks.mapping("compile_kwargs", compile_kwargs)
         self._rewrite = checks.flag("rewrite", rewrite)
-        self._driver: Driver | None = None
+        self._driver: Driver | DearDriver | None = None
+        self._is_alone = False
         self._watch = Stopwatch()
         with self._watch.stage("reading"), loading.compiling_ahead():
             self._compile(self._example_point(initial_point))
-        self._follows = self._density.scale_maps.stat_names * self._options.follows_scales
-        self.declare(dict.fromkeys(self._follows, bool))
+        self._optional = self._density.optional_stats(self._options)
+        self.declare({name: type(column(self._stats, name).item(0)) for name in self._optional})
         self.reset()
 
     def _example_point(self, initial_point: Point | None) -> Point:
@@ -179,13 +189,11 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
         size = sum(np.size(point[name]) for name in self.var_names)
         self._fixed_metric = self._options.fixed_metric(size)
         through_pymc.warn_of_misfits(self._model, point)
-        self._density = Density(self._model, self.vars, point, self._compile_kwargs, self._rewrite)
+        how = self._compile_kwargs, self._rewrite, False, self._options.may_emulate
+        self._density = Density(self._model, self.vars, point, *how)
         self._program = self._density.program
         self._stats = np.zeros(1, STATS)
-        # Load the kernel and fit the model's map now, so that forked workers inherit them.
-        if self._options.follows_scales:
-            self._density.proposal(self._density.layout.flatten(point))
-        loading.load_small_parts()
+        loading.load_small_parts()  # now, so that forked workers inherit them
         loading.load_kernel()
         blas.libraries()
 
@@ -205,6 +213,25 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
             self._model, self.vars = model, [values[name] for name in self.var_names]
             self._compile(compat.start_functions(model, None, 1)[0](0))
         self.reset()
+
+    @contextlib.contextmanager
+    def serving(self, starts: Any, tune: int, threads: int, is_alone: bool) -> Iterator[None]:
+        """Fit what the chains share, here and not in each worker."""
+        lap = Lap()
+        for start in starts:
+            if not self._density.layout.fits(start):
+                self._compile(start)
+            self._density.condition(start)
+            self._density.fit_ahead(
+                self._density.layout.flatten(start), self._options, tune, threads
+            )
+        self._watch.seconds["compiling"] += (compiling := lap.read()[1])
+        self._watch.seconds["draws"] -= compiling  # PyMC's clock is running already
+        self._is_alone = is_alone
+        try:
+            yield
+        finally:
+            self._is_alone = False
 
     def covers(self, model: Any) -> bool:
         """Say whether the step samples all of a model, in the model's order."""
@@ -276,32 +303,40 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
         flat = density.layout.flatten(point).astype(q0.data.dtype)
         return RaveledVars(flat, q0.point_map_info), stats
 
-    def _hamiltonian_step(self, driver: Driver) -> Floats:
+    def _hamiltonian_step(self, driver: Driver | DearDriver) -> Floats:
         if not self.tune:
             driver.end_warm_up()
         positions = np.empty((1, self._density.size))
+        self._stats[:] = 0
         driver.advance(positions, self._stats)
         return positions[0]
 
-    def _catch_up(self, point: Point) -> Driver:
+    def _catch_up(self, point: Point) -> Driver | DearDriver:
         """Return the driver, with its chain at `point` and its gradient up to date."""
         run, driver = self._run, self._driver
         moved = _fingerprint(point) != run.last_point
+        if self._is_alone and not moved and driver is not None and driver.rng is self.rng:
+            return driver
         if moved and not self._density.layout.fits(point):  # new data resized a variable
             self._compile(point)
             run.chain = None
         density = self._density
         stale = density.condition(point, in_mid_chain=run.chain is not None)
-        if density.program is not self._program:
+        if is_new := density.program is not self._program:
             driver, self._program = None, density.program
+        if run.chain is not None and isinstance(run.chain.mover, Emulation) and stale:
+            stale = is_new or (driver is not None and not driver.is_current())
+            if stale:
+                run.tune = run.tune and max(1, run.tune - run.chain.draw)
+                run.chain, run.emulates = None, False  # it would not follow a density that changes
         if run.chain is None:
             shared = bool(density.others)
             chain = Chain(self._options, density.size, self._fixed_metric, shares_model=shared)
-            driver = Driver(chain, density, self.rng)
+            driver = driver_for(chain, density, self.rng, emulates=run.emulates)
             driver.start(density.layout.flatten(point), warm_up=self.tune, tune=run.tune)
             run.chain, moved, stale = driver.chain, False, False
         elif driver is None or driver.rng is not self.rng:
-            driver = Driver(run.chain, density, self.rng)
+            driver = driver_for(run.chain, density, self.rng)
             stale = not driver.is_current()
         self._driver = driver
         if moved or stale:
@@ -309,7 +344,7 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
         return driver
 
     def _report(self, point: Point) -> dict[str, Any]:
-        run, stats = self._run, dict(zip(STAT_NAMES, self._stats.item(0), strict=True))
+        run, stats = self._run, dict(zip(STAT_NAMES, self._stats.item(0), strict=False))
         warning = None
         if not self.tune:
             run.draws += 1
@@ -325,7 +360,7 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
         if not run.ran_away and run.draws.bit_count() == 1 and (names := self._runaways(point)):
             run.ran_away, warning = True, alerts.runaway_warning(names)
         stats["divergences"], stats["warning"] = run.divergences, warning
-        stats |= dict.fromkeys(self._follows, stats["metric_latents"] > 0)
+        stats |= {name: column(self._stats, name).item(0) for name in self._optional}
         return self.as_declared(stats)
 
     def _runaways(self, point: Point) -> list[str]:

@@ -21,6 +21,7 @@ EXPECTED = {
     "quickstart": ("slope[airflow]", 1),
     "compare_longley": ("ESS/grad", 1),
     "funnel_map": ("follows the spread: True", 1),
+    "influenza": ("ChaoticHMC: R0", 1),
     "lorenz96": ("ChaoticHMC: forcing", 0),
     "neural_network": ("ChaoticHMC: held-out RMSE", 0),
     "reproduce_paper": ("no resampling", 8),

@@ -97,7 +97,7 @@ def test_one_line_comes_before_a_long_compile(monkeypatch, caplog):
 @pytest.mark.parametrize("cores", [1, 2])
 def test_compiling_in_mid_run_is_no_sampling_time(monkeypatch, cores):
     """The clock jumps, so that no real time is measured."""
-    driver, real, jump = segment.Driver, time.perf_counter, [0.0]
+    driver, real, jump = segment.driver_for, time.perf_counter, [0.0]
 
     def compile_once(*arguments):
         with clock.compiling():
@@ -105,7 +105,7 @@ def test_compiling_in_mid_run_is_no_sampling_time(monkeypatch, cores):
         return driver(*arguments)
 
     monkeypatch.setattr(time, "perf_counter", lambda: real() + jump[0])
-    monkeypatch.setattr(segment, "Driver", compile_once)
+    monkeypatch.setattr(segment, "driver_for", compile_once)
     idata = by_kernel(two_variables(), chains=1, cores=cores)
     seconds = Account.read(idata).seconds
     assert seconds["compiling"] > 9e3 > 1e3 > idata.posterior.attrs["sampling_time"] > 0

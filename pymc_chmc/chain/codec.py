@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT = 1
+FORMAT = 2  # 2 adds the option `emulate`, and a chain's `mover`; 1 is read as it is
 _MAGIC = b"pymc_chmc state\n"
 _DIGEST_END = len(_MAGIC) + 32
 _WORD = 8
@@ -31,12 +31,12 @@ class Codec:
         self._classes = {kind.__name__: kind for kind in classes}
         self._records = dict(records)
 
-    def dumps(self, value: Any) -> bytes:
+    def dumps(self, value: Any, as_format: int = FORMAT) -> bytes:
         """Return a whole number of 8-byte words. Equal arrays are stored once."""
         chunks: dict[str, Any] = {}
         tree = self._tree(value, chunks)
         sizes = {key: chunk.nbytes for key, chunk in chunks.items()}
-        head = json.dumps({"format": FORMAT, "sizes": sizes, "value": tree}).encode()
+        head = json.dumps({"format": as_format, "sizes": sizes, "value": tree}).encode()
         parts = [len(head).to_bytes(_WORD, "little"), head, *chunks.values()]
         parts.append(bytes(-sum(map(len, parts)) % _WORD))
         digest = hashlib.sha256()

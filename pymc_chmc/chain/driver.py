@@ -1,5 +1,6 @@
 """Move a chain through warm-up and sampling."""
 
+import threading
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Protocol
 
@@ -54,6 +55,11 @@ class Driver:
         ahead.wait_for_kernel()
         self._run = loop.compiled_run(arguments)
 
+    def limit(self, stop: threading.Event | None, deadline: float) -> None:
+        """Have a draw stop at that event, and `advance` return soon after that time."""
+        self.evaluator.poll.stop, self.evaluator.poll.deadline = stop, deadline
+        self.evaluator.record["pause"] = False
+
     def start(self, position: Floats, *, warm_up: bool, tune: int | None) -> None:
         """Place a new chain. `tune` is warm-up's length, if known."""
         chain, options = self.chain, self.chain.options
@@ -97,6 +103,16 @@ class Driver:
         if not self._place(position):
             raise self.target.bad_start(position)
         self._whiten()
+
+    def place_whitened(self, position: Floats) -> float:
+        """Go there, in a chain whose maps change nothing. Return the log density, or -inf."""
+        chain, output = self.chain, self.evaluator.map(position[None])[0]
+        if not np.isfinite(output).all():
+            return -np.inf
+        chain.position[:] = chain.states[0, WHITENED] = position
+        chain.output[:], chain.states[0, FORCE] = output, output[:-1]
+        chain.points[0, 0, -1] = output[-1]
+        return float(output[-1])
 
     def is_current(self) -> bool:
         """Say whether the remembered gradient still belongs to this density."""

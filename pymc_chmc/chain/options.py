@@ -37,6 +37,7 @@ class Options:
     jitter: bool = True
     target_accept: float = DEFAULT_TARGET_ACCEPT
     Emax: float = 1000.0
+    emulate: bool = True
 
     def __post_init__(self) -> None:
         self.coupling = checks.coupling(self.coupling)
@@ -46,6 +47,7 @@ class Options:
         self.is_cov = checks.flag("is_cov", self.is_cov)
         self.refresh = checks.refresh(self.refresh, stacklevel=5)
         self.jitter = checks.flag("jitter", self.jitter)
+        self.emulate = checks.flag("emulate", self.emulate)
         self.target_accept = checks.real("target_accept", self.target_accept, 0, 1)
         self.Emax = checks.real("Emax", self.Emax, 0, ends="(]")
         self._check_path()
@@ -85,6 +87,12 @@ class Options:
     def follows_scales(self) -> bool:
         """Whether warm-up may use a map that follows the scales."""
         return self.metric == "auto" and self.scaling is None
+
+    @property
+    def may_emulate(self) -> bool:
+        """Whether an emulator is allowed. It is not where the user has fixed the dynamics."""
+        fixed = self.step_size, self.n_steps, self.path_length, self.scaling
+        return self.emulate and all(each is None for each in fixed) and self.refresh == 1
 
     def first_plan(self, size: int, reserved: int) -> Plan:
         """Return the plan that the options ask for, with a guess for all that they leave open."""

@@ -6,6 +6,10 @@ from typing import Any
 import numpy as np
 
 from pymc_chmc.chain.codec import Codec
+from pymc_chmc.chain.dear.driver import DearDriver, Resting
+from pymc_chmc.chain.dear.emulation import Emulation
+from pymc_chmc.chain.dear.inner import Moves
+from pymc_chmc.chain.dear.slicing import SliceTuner, Slicing
 from pymc_chmc.chain.options import Options
 from pymc_chmc.chain.state import Chain
 from pymc_chmc.core.plan import Plan
@@ -23,6 +27,7 @@ from pymc_chmc.maps.scale_map.tape import Tape
 from pymc_chmc.native.jit import SOURCE_DIGEST, Floats
 from pymc_chmc.warmup.bend_fit import BendTuner
 from pymc_chmc.warmup.coordinates import CoordinateTuner
+from pymc_chmc.warmup.emulator.emulator import Emulator
 from pymc_chmc.warmup.history import History
 from pymc_chmc.warmup.hot_start import Checkpoint, HotStart
 from pymc_chmc.warmup.integrator_choice import IntegratorTuner
@@ -38,11 +43,12 @@ from pymc_chmc.warmup.windows import Windows
 _LASTING = (
     *(Composition, Diagonal, LowRank, Bends, Polar, Differences, ConditionalGaussian),
     *(LinearisedGaussian, Pattern, Terms, Tape, Plan, Tuning),
+    *(Emulation, Emulator, Moves, Slicing),
 )
 # These may change freely: another release starts an unfinished warm-up again.
 _PASSING = (
     *(WarmUp, Refresh, Windows, History, HotStart, Checkpoint, CoordinateTuner, BendTuner),
-    *(ScaleTuner, LengthTuner, IntegratorTuner, Brief, Proposal),
+    *(ScaleTuner, LengthTuner, IntegratorTuner, Brief, Proposal, Resting, SliceTuner),
 )
 CODEC = Codec(_LASTING, {"tuner": TUNER})
 _WARM_UP_CODEC = Codec((*_LASTING, *_PASSING), {"tuner": TUNER, "stats": STATS})
@@ -57,6 +63,10 @@ class SeededChain:
     rng: np.random.Generator
     start: Floats
     earlier: Tuning | None = None  # to start from
+    driver: DearDriver | None = None  # kept while the chain runs, since a new one costs evaluations
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"driver": None}
 
 
 def new_chain(options: Options, size: int) -> Chain:
@@ -75,10 +85,13 @@ def as_data(seeded: SeededChain) -> dict[str, Any]:
     data = {"rng": seeded.rng.bit_generator.state, "draw": chain.draw, "unbilled": chain.unbilled}
     data |= {"maps": chain.maps, "plan": chain.plan, "tuners": chain.tuners}
     data |= {"state": chain.states[0], "point": chain.points[0]}
-    if chain.draw == 0 or chain.warm_up is not None:
+    if chain.mover is not None:
+        data["mover"] = chain.mover
+    if chain.draw == 0 or chain.is_warming_up:
         data |= {"start": seeded.start, "earlier": seeded.earlier}
-    if chain.warm_up is not None:
-        data |= {"release": SOURCE_DIGEST, "warm_up": _WARM_UP_CODEC.dumps(chain.warm_up)}
+    if chain.is_warming_up:
+        tuners = _WARM_UP_CODEC.dumps(chain.warm_up or chain.settling)
+        data |= {"release": SOURCE_DIGEST, "warm_up": tuners}
     return data
 
 
@@ -92,5 +105,7 @@ def from_data(data: dict[str, Any], options: Options) -> SeededChain:
         chain.maps, chain.plan, chain.tuners = data["maps"], data["plan"], data["tuners"]
         chain.states[0], chain.points[0] = data["state"], data["point"]
         chain.draw, chain.unbilled = data["draw"], data["unbilled"]
-        chain.warm_up = _WARM_UP_CODEC.loads(data["warm_up"]) if "warm_up" in data else None
+        tuners = _WARM_UP_CODEC.loads(data["warm_up"]) if "warm_up" in data else None
+        chain.mover = data.get("mover")
+        chain.warm_up, chain.settling = (None, tuners) if chain.mover else (tuners, None)
     return SeededChain(chain, rng, data.get("start", chain.position.copy()), data.get("earlier"))

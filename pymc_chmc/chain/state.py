@@ -1,5 +1,7 @@
 """What one Markov chain remembers."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from pymc_chmc.chain.options import Options
@@ -10,6 +12,11 @@ from pymc_chmc.native.jit import Floats
 from pymc_chmc.warmup.refresh import Refresh
 from pymc_chmc.warmup.schedule import WarmUp
 from pymc_chmc.warmup.step_size import new_tuners
+
+if TYPE_CHECKING:
+    from pymc_chmc.chain.dear.driver import Resting
+    from pymc_chmc.chain.dear.emulation import Emulation
+    from pymc_chmc.chain.dear.slicing import SliceTuner, Slicing
 
 
 class Chain:
@@ -28,11 +35,19 @@ class Chain:
         self.plan = options.first_plan(size, reserved=int(shares_model))
         self.tuners = new_tuners(size)
         self.warm_up: WarmUp | Refresh | None = None
+        # In place of the plan and its warm-up, on a dear density.
+        self.mover: Emulation | Slicing | None = None
+        self.settling: Resting | SliceTuner | None = None
         self.states = np.zeros((3, 3, size))
         self.points = np.zeros((2, 2, size + 1))
         self.states[0, MOMENTUM] = np.nan  # not drawn yet
         self.draw = 0
         self.unbilled = 0
+
+    @property
+    def is_warming_up(self) -> bool:
+        """Whether the kernel may still change."""
+        return self.warm_up is not None or self.settling is not None
 
     @property
     def position(self) -> Floats:

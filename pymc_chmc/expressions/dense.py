@@ -17,7 +17,7 @@ from pymc_chmc.expressions.nodes import (
 )
 
 WHOLE = (
-    *("matmul", "solve", "cholesky", "inverse", "invert", "determinant", "eigen"),
+    *("matmul", "gram", "solve", "cholesky", "inverse", "invert", "determinant", "eigen"),
     *("running_sum", "pick", "place", "loop"),
 )
 
@@ -32,6 +32,11 @@ def matmul(a: Node, b: Node, shape: tuple[int, int, int], flipped: str = "NN") -
     """Multiply (m, k) by (k, n). A "T" marks a factor that is stored transposed."""
     m, k, n = shape
     return _whole("matmul", m * n, [filled(a, m * k), filled(b, k * n)], (*shape, flipped))
+
+
+def gram(a: Node, rows: int, n: int) -> Node:
+    """Return the lower triangle of AᵀA, for a (rows, n) matrix. It has no adjoint."""
+    return _whole("gram", n * n, [filled(a, rows * n)], (rows, n))
 
 
 def solve(lower: Node, right: Node, shape: tuple[int, int], flipped: str = "N") -> Node:

@@ -1,10 +1,11 @@
-"""Tell our step which model `pm.sample` is about to sample, and let it finish the result.
+"""Tell our step which model and chains `pm.sample` is about to run, and let it finish the result.
 
-PyMC has no hook for either. Calls without our step are untouched.
+PyMC has no hook for these. Calls without our step are untouched.
 """
 
 import functools
 import weakref
+from contextlib import AbstractContextManager, ExitStack
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
@@ -29,6 +30,12 @@ class Hosted:
 
     def follow(self, model: Any) -> None:
         """Get ready to sample this model."""
+        raise NotImplementedError
+
+    def serving(
+        self, starts: Any, tune: int, threads: int, is_alone: bool
+    ) -> AbstractContextManager[None]:
+        """Get ready for chains. If `is_alone`, nothing else runs between their draws."""
         raise NotImplementedError
 
     def finish(self, make_result: Any, ending: Ending) -> Any:
@@ -71,4 +78,20 @@ def _sample_return(**given: Any) -> Any:
     return steps[0].finish(lambda: _stock_return(**given), ending)
 
 
+def _announced(run_chains: Any) -> Any:
+    @functools.wraps(run_chains)
+    def run(*args: Any, **given: Any) -> Any:
+        step = given.get("step")
+        with ExitStack() as stack:
+            for ours in our_steps(step):
+                is_alone = ours is step and given.get("callback") is None
+                stack.enter_context(
+                    ours.serving(given["start"], given["tune"], given.get("cores", 1), is_alone)
+                )
+            return run_chains(*args, **given)
+
+    return run
+
+
+mcmc._sample_many, mcmc._mp_sample = map(_announced, (mcmc._sample_many, mcmc._mp_sample))
 mcmc.assign_step_methods, mcmc._sample_return = assign_step_methods, _sample_return

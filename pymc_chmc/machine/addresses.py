@@ -10,7 +10,7 @@ from numba.extending import get_cython_function_address
 from scipy.special import cython_special
 
 FORTRAN, SCIPY, LLVM = "fortran", "scipy", "llvm"
-_IN_BLAS = ("dgemm", "dtrsm")
+_IN_BLAS = ("dgemm", "dsyrk", "dtrsm", "dtrsv")
 
 
 def find(kind: str, name: str) -> tuple[int, Any]:

@@ -8,14 +8,21 @@ import pytensor
 from pymc import modelcontext
 from pymc.exceptions import SamplingError
 
+from pymc_chmc.chain.dear.emulation import Emulation
+from pymc_chmc.chain.dear.offer import LEAST_TUNE, Offer
+from pymc_chmc.chain.dear.slicing import Slicing
+from pymc_chmc.chain.options import Options
+from pymc_chmc.core.stats import OF_EMULATORS, OF_SLICES
 from pymc_chmc.host import bambi
-from pymc_chmc.model import diagnosis, recent
+from pymc_chmc.model import dear, diagnosis, recent
 from pymc_chmc.model.coverage import Coverage
-from pymc_chmc.model.gradient import GradientBuilder
+from pymc_chmc.model.gradient import GradientBuilder, NoGradientError
+from pymc_chmc.model.guarded import Guarded
 from pymc_chmc.model.layout import Layout, Point
 from pymc_chmc.model.reading.terms import Reading
 from pymc_chmc.model.scale_map import ScaleMaps
 from pymc_chmc.model.vector_program import VectorProgram
+from pymc_chmc.native.evaluator import VectorFunction
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.warmup.tuning import Proposal
 
@@ -70,6 +77,7 @@ class Density:
         compile_kwargs: dict[str, Any],
         rewrite: bool = True,
         is_refit: bool = False,
+        may_emulate: bool = False,
     ) -> None:
         self.model = model
         self.layout = Layout(variables, point)
@@ -89,7 +97,18 @@ class Density:
         self._example = example = self.layout.flatten(point)
         self._restless: list[Any] = []
         reading = builder.read()
-        self.program = builder.program(example, reading, rewrite)
+        self._rewrite, self._may_emulate = rewrite, may_emulate
+        self._names_a_back_end = compile_kwargs.get("mode") is not None
+        try:
+            self.program = builder.program(example, reading, rewrite)
+        except NoGradientError:
+            if not may_emulate or self.size > dear.MOST_COORDINATES:
+                raise
+            self._builder = builder.without_gradient()
+            self.program = self._builder.program(example, reading, rewrite)
+        self.has_gradient = self._builder.with_gradient
+        self._values: Guarded | None = None
+        self._offers = [dear.offer(self, reading) if may_emulate else None]
         self.scale_maps = ScaleMaps(
             model, variables, self.layout, self.read() if others else reading
         )
@@ -104,6 +123,11 @@ class Density:
     def runs_user_code(self) -> bool:
         """Whether an evaluation may read or write state that the graph does not show."""
         return self.program.runs_user_code
+
+    @property
+    def has_no_price(self) -> bool:
+        """Whether it runs an Op whose work cannot be counted, and so is taken to be dear."""
+        return self.runs_user_code and not self._names_a_back_end
 
     @property
     def is_vector_code(self) -> bool:
@@ -145,12 +169,16 @@ class Density:
             # What another step changes would be rewritten for every draw, so it is read as it is.
             self._restless += data if in_mid_chain else []
             self.program = self._builder.program(self._example, self._builder.read(self._restless))
-            self.scale_maps.forget()
+            self._forget_fits()
             return True
         # Other steps keep their variables inside the support, and so any index from them.
         if changed := self.program.refresh(trusted=self.others.values()):
-            self.scale_maps.forget()
+            self._forget_fits()
         return changed
+
+    def _forget_fits(self) -> None:
+        self.scale_maps.forget()
+        self._values, self._offers = None, []
 
     def __getstate__(self) -> dict[str, Any]:
         self._notice_changes()  # a copy would take the data that it finds as checked and fitted
@@ -159,6 +187,41 @@ class Density:
     def proposal(self, start: Floats) -> Proposal | None:
         """Return the maps that follow the scales, if there are any that pay."""
         return self.scale_maps.proposal(self, start)
+
+    def offer(self) -> Offer | None:
+        """Return what the chains share, if the density is dear or has no gradient."""
+        if not self._offers:
+            self._offers = [dear.offer(self, None) if self._may_emulate else None]
+        return self._offers[0]
+
+    def offer_for(self, mover: Emulation | Slicing | None) -> Offer:
+        """Return one on which a chain can go on, whatever it would be given today."""
+        few = mover.few if isinstance(mover, Emulation) else np.arange(self.size)
+        if (offer := self.offer()) is None or not (mover is None or np.array_equal(offer.few, few)):
+            self._offers = [offer := dear.offer_of(self, few)]
+        return offer
+
+    def values(self) -> VectorFunction:
+        """Return a function like this one that spends nothing on a gradient."""
+        if self.has_gradient and self._values is None:
+            builder = self._builder.without_gradient()
+            reading = builder.read(self._restless)
+            self._values = Guarded(builder.program(self._example, reading, self._rewrite))
+        return self._values or self
+
+    def optional_stats(self, options: Options) -> list[str]:
+        """Name the statistics that are reported beside those of every model."""
+        names = self.scale_maps.stat_names * options.follows_scales
+        return [*names, *OF_EMULATORS * bool(self.offer()), *OF_SLICES * (not self.has_gradient)]
+
+    def fit_ahead(self, start: Floats, options: Options, tune: int | None, threads: int) -> None:
+        """Fit what the chains from this start share, before they part."""
+        offer, threads = self.offer(), 1 if self.runs_user_code else threads
+        is_long = tune is None or tune >= LEAST_TUNE
+        if offer and is_long and offer.emulation(start, options.coupling, threads):
+            return
+        if options.follows_scales and self.has_gradient and tune != 0:
+            self.proposal(start)
 
     def point(self, position: Floats) -> Point:
         """Return all the model's variables: ours from `position`, the others as last set."""
@@ -171,19 +234,8 @@ class Density:
         return self._builder.read(others={v: self.others[v.name].get_value() for v in others})
 
     def __call__(self, source: Floats, target: Floats) -> None:
-        """Evaluate from Python. A numerical breakdown gives NaN; any other error is raised."""
-        try:
-            with np.errstate(all="ignore"):
-                self.program(source, target)
-        except (ValueError, ZeroDivisionError) as error:
-            if not self._is_numerical(error):
-                raise
-            target[:] = np.nan
-
-    def _is_numerical(self, error: Exception) -> bool:
-        if isinstance(error, ZeroDivisionError):
-            return bool(self.address)  # Numba raises where NumPy would give infinity
-        return isinstance(error, np.linalg.LinAlgError) or "infs or nans" in str(error).lower()
+        """Evaluate from Python."""
+        Guarded(self.program)(source, target)
 
     def bad_start(self, position: Floats) -> SamplingError:
         """Return the error that names the terms and variables that are not finite there."""

@@ -1,5 +1,6 @@
 """Choose and build the code for a log density's gradient, and check it against NumPy."""
 
+import copy
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -36,7 +37,8 @@ def _gradients(logp: Any, variables: Sequence[Any]) -> list[Any]:
         names = ", ".join(map(str, variables))
         raise NoGradientError(
             f"The log density has no gradient with respect to {names}, "
-            "because an Op on the way does not define one. Give that Op a gradient, or leave the "
+            "because an Op on the way does not define one. Only an emulator does without, on few "
+            "coordinates and with the dynamics left open. Give that Op a gradient, or leave the "
             f"variable out of vars and sample it with pm.Slice. PyTensor said: {error!r}"
         ) from error
 
@@ -55,17 +57,26 @@ class GradientBuilder:
     ) -> None:
         self._model, self._logp, self._variables = model, logp, list(variables)
         self._layout, self._compile_kwargs = layout, compile_kwargs
+        self.with_gradient = True
         self.coverage = coverage.of_all(model, None)  # of the last program
         self._position, self._replacements = layout.symbolic(variables)
         self._replacements |= {v: v.type.filter_variable(shared) for v, shared in others.items()}
 
     def _graph(self, logp: Any) -> Any:
         def derive() -> Any:
+            if not self.with_gradient:
+                return join([np.zeros(self._layout.size), logp])
             return join([*_gradients(logp, self._variables), logp])
 
-        key = ("gradient", logp, *self._variables)
+        key = ("gradient", self.with_gradient, self._layout.size, logp, *self._variables)
         output = recent.remembered(self._model, key, derive) if logp is self._logp else derive()
         return clone_replace(output, self._replacements, rebuild_strict=False)
+
+    def without_gradient(self) -> "GradientBuilder":
+        """Return a builder whose programs have zeros for the gradient."""
+        builder = copy.copy(self)
+        builder.with_gradient = False
+        return builder
 
     def _compiled(self, output: Any, example: Floats) -> Program:
         size, how = self._layout.size + 1, self._compile_kwargs
@@ -95,7 +106,7 @@ class GradientBuilder:
         if reading.unread and reading.logp.op != "constant":
             remainder = self._compiled(self._graph(pt.add(*reading.unread)), example)
         with shortcut("PyTensor compiles the density", UnsupportedError):
-            program = VectorProgram(reading, remainder)
+            program = VectorProgram(reading, remainder, self.with_gradient)
             if expected is not None and np.isfinite(expected) and not program.is_random:
                 self._check(program, logp, probe, expected)
             return program

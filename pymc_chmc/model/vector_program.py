@@ -6,7 +6,7 @@ from typing import Any
 from pymc_chmc.expressions.cancelling import cancelled
 from pymc_chmc.expressions.code.listing import Listing
 from pymc_chmc.expressions.derivatives import gradient_and_value
-from pymc_chmc.expressions.nodes import Node, UnsupportedError, constant
+from pymc_chmc.expressions.nodes import Node, UnsupportedError, collect, constant, filled, scattered
 from pymc_chmc.expressions.rewriting import first_fork, rewritten
 from pymc_chmc.expressions.sorting import with_sorted_rows
 from pymc_chmc.expressions.sums import with_short_sums
@@ -17,27 +17,37 @@ from pymc_chmc.native import blas
 from pymc_chmc.native.jit import Floats
 
 _MOST_FORKS = 2  # each doubles the code and its constants, so that only one branch runs
-_MULTIPLY_ADDS_A_NANOSECOND = 5.0  # what the kernel and the maps reach
+MULTIPLY_ADDS_A_NANOSECOND = 5.0  # what the kernel and the maps reach
 
 
-def _listing(logp: Node, position: Node, forks: int = _MOST_FORKS) -> Listing:
+def _listing(logp: Node, position: Node, with_gradient: bool, forks: int = _MOST_FORKS) -> Listing:
     if forks and (fork := first_fork(logp)) is not None:
         cases = (rewritten([logp], {fork: constant(truth)})[0] for truth in (False, True))
-        branches = [_listing(case, position, forks - 1) for case in cases]
+        branches = [_listing(case, position, with_gradient, forks - 1) for case in cases]
         return Listing(position, position.size - 1, with_short_sums(fork), branches)
     logp = with_sorted_rows(with_short_sums(rewritten([logp], change=cancelled)[0]))
-    return Listing(position, position.size - 1, gradient_and_value(logp, position))
+    if with_gradient:
+        return Listing(position, position.size - 1, gradient_and_value(logp, position))
+    last = scattered(logp, [position.size - 1])
+    return Listing(
+        position, position.size - 1, filled(collect(position.size, [last]), position.size)
+    )
 
 
 class VectorProgram:
-    """Has the interface of `Program`. `remainder` computes the terms that are unread."""
+    """Has the interface of `Program`. `remainder` computes the terms that are unread.
 
-    def __init__(self, reading: Reading, remainder: Program | None) -> None:
+    Without a gradient, zeros take its place.
+    """
+
+    def __init__(
+        self, reading: Reading, remainder: Program | None, with_gradient: bool = True
+    ) -> None:
         self.size, self.output_size = reading.position.size - 1, reading.position.size
         if reading.unread and remainder is None:
             raise UnsupportedError("no term could be read")
         with blas.one_thread:
-            self.listing = _listing(reading.logp, reading.position)
+            self.listing = _listing(reading.logp, reading.position, with_gradient)
         self.remainder = remainder
         self._built_in = reading.built_in
         self._link()
@@ -86,7 +96,7 @@ class VectorProgram:
 
     def cost(self) -> float:
         """Estimate an evaluation's work, in multiply-adds."""
-        own = _MULTIPLY_ADDS_A_NANOSECOND * self.listing.nanoseconds
+        own = MULTIPLY_ADDS_A_NANOSECOND * self.listing.nanoseconds
         return own + (self.remainder.cost() if self.remainder else 0.0)
 
     def __call__(self, source: Floats, target: Floats) -> None:

@@ -96,6 +96,18 @@ def log_capped_chains(idata: Any, model: Any, max_steps: int | None) -> None:
             log_warnings([SamplerWarning(WarningType.TREEDEPTH, each, "warn") for each in messages])
 
 
+def log_stuck_chains(idata: Any, model: Any) -> None:
+    """Warn if a chain stayed for long where its emulator has too little density."""
+    with dispensable("the check of the emulator"):
+        if (stuck := findings.stuck_draws(idata)).any():
+            where = findings.where_divergent(idata["posterior"], stuck, _judged(idata, model))
+            message = (
+                f"A chain stuck for {stuck.sum()} draws, where the emulator misses part of the "
+                f"posterior, so do not trust the tails. {where} Sample with emulate=False."
+            )
+            log_warning(SamplerWarning(WarningType.BAD_ACCEPTANCE, message, "error"))
+
+
 def check_convergence(idata: Any, model: Any, in_blocks: bool = False) -> None:
     """Log PyMC's warnings, each with the variables that it is about."""
     with dispensable("convergence checks"):

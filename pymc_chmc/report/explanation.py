@@ -11,7 +11,7 @@ from pymc_chmc.host import bambi
 from pymc_chmc.model.coverage import listed
 from pymc_chmc.model.density import model_in_use
 from pymc_chmc.report import alerts, findings
-from pymc_chmc.running.account import Account
+from pymc_chmc.running.account import Account, in_some
 from pymc_chmc.running.preview import preview
 
 _SLOWEST = 3
@@ -105,6 +105,7 @@ def _of_result(idata: Any, account: Account) -> dict[str, list[str]]:
     mixing = findings.mixing(posterior, names)
     sections = _of_account(account)
     sections["Coordinates"] = account.coordinates or ["the model's own, each scaled"]
+    sections["Emulator"] = _of_emulator(idata["sample_stats"], account)
     sections["Slowest"] = [
         f"{each.name}: ESS {each.ess:.0f}, r-hat {each.r_hat:.3f}" for each in mixing[:_SLOWEST]
     ]
@@ -117,6 +118,24 @@ def _of_result(idata: Any, account: Account) -> dict[str, list[str]]:
     return sections | {"Advice": [advice or "Nothing is worth changing."]}
 
 
+def _of_emulator(stats: Any, account: Account) -> list[str]:
+    if "emulated" not in stats:
+        return []
+    used, lines = stats["emulated"].values.reshape(stats.sizes["chain"], -1).any(axis=1), []
+    if used.any():
+        chance, cost = (stats[n].values[used].mean() for n in ("acceptance_rate", "n_steps"))
+        lines.append(
+            f"{listed(account.emulated, 8)}: {chance:.0%} of its proposals accepted, for "
+            f"{cost:.1f} true evaluations a draw{in_some(int(used.sum()), used.size)}"
+        )
+        if latents := int(stats["metric_latents"].values[used].max()):
+            lines.append(f"{latents} latent coordinates are whitened given those")
+    if not used.all():
+        instead = "slice sampling" if "nstep_in" in stats else "ordinary transitions"
+        lines.append(f"none paid, so {instead} took over{in_some(int((~used).sum()), used.size)}")
+    return lines
+
+
 def _advice_on_draws(idata: Any, mixing: list[findings.Mixing], divergences: int) -> str:
     least = findings.ESS_A_CHAIN * idata["posterior"].sizes["chain"]
     if apart := [each for each in mixing if each.r_hat > 1.1]:
@@ -124,6 +143,8 @@ def _advice_on_draws(idata: Any, mixing: list[findings.Mixing], divergences: int
             f"The chains disagree on {findings.with_r_hat(apart)}, so do not use these draws. Look "
             "for separate modes, or for a variable that nothing pins down."
         )
+    if findings.stuck_draws(idata).any():
+        return "The emulator misses part of the posterior. Sample with emulate=False."
     if divergences:
         return "Raise target_accept to 0.95. If draws still diverge, reparameterize where they lie."
     if alerts.capped_chains(idata):

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from pymc_chmc.model.coverage import listed
 from pymc_chmc.native.jit import Floats
@@ -14,6 +14,7 @@ R_HAT_LIMIT, ESS_A_CHAIN = 1.01, 100  # PyMC's
 _LEAST_DRAWS = 4
 _MOST_DIVERGENT, _MOST_OTHERS = 200, 1000  # draws that are compared
 _PLACES = 3
+_STUCK_DRAWS, _STUCK_CHANCE = 41, 0.03
 
 
 class Mixing(NamedTuple):
@@ -46,6 +47,16 @@ def with_r_hat(variables: Sequence[Mixing]) -> str:
     """List some variables, each with its r-hat, the largest first."""
     ordered = sorted(variables, key=lambda each: -each.r_hat)
     return listed([f"{each.name} (r-hat {each.r_hat:.3f})" for each in ordered])
+
+
+def stuck_draws(idata: Any) -> Any:
+    """Mark the emulated draws in long runs that had next to no chance to move."""
+    stats = getattr(idata, "sample_stats", {})
+    if "emulated" not in stats or stats["acceptance_rate"].ndim > 2:
+        return np.zeros(0, bool)
+    chances = np.where(stats["emulated"].values, stats["acceptance_rate"].values, 1.0)
+    means = ndimage.uniform_filter1d(chances, _STUCK_DRAWS, mode="constant", cval=1.0)
+    return ndimage.maximum_filter1d(means < _STUCK_CHANCE, _STUCK_DRAWS)
 
 
 class _Place(NamedTuple):

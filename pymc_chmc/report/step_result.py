@@ -23,6 +23,7 @@ def finished(
 ) -> Any:
     """Add the densities that are wanted, our name and the account, and warn by name."""
     model, given = ending.model, ending.idata_kwargs
+    sampling = ending.seconds + watch.sampling
     with watch.stage("results"):
         idata = make_result()
         if hasattr(idata, "posterior") and any(given.get(group) for group in DENSITY_GROUPS):
@@ -31,18 +32,20 @@ def finished(
     with result.dispensable("the account that explain needs"):
         for group in compat.group_names(idata):
             if group.endswith(("posterior", "sample_stats")):
-                idata[group].attrs.update(SAMPLER_ATTRS)
+                idata[group].attrs.update(SAMPLER_ATTRS, sampling_time=sampling)
         spent = watch.seconds  # the workers do not say when their warm-up ended
         seconds = {stage: spent[stage] for stage in ("reading", "compiling")}
         Account(
             free=[variable.name for variable in model.free_RVs],
             terms={n: why for each in densities[::-1] for n, why in each.coverage.items()},
-            seconds=seconds | {"warm-up and draws": ending.seconds, "results": spent["results"]},
+            seconds=seconds | {"warm-up and draws": sampling, "results": spent["results"]},
             coordinates=_coordinates(idata, densities),
             in_pymc_loop=True,
+            emulated=[name for each in densities for name in account.emulated(each)],
         ).attach(idata)
     if ending.checks_convergence:
         alerts.log_capped_chains(idata, model, None)
+        alerts.log_stuck_chains(idata, model)
         alerts.check_convergence(idata, model)
     return idata
 

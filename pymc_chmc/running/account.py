@@ -37,6 +37,7 @@ class Account:
     seconds: dict[str, float] = field(default_factory=dict)
     coordinates: list[str] = field(default_factory=list)
     in_pymc_loop: bool = False
+    emulated: list[str] = field(default_factory=list)  # the variables, if any were offered one
 
     def attach(self, idata: Any) -> None:
         """Put it in a result."""
@@ -56,12 +57,10 @@ class Account:
 
 def coordinates(density: Density, chains: Sequence[Composition]) -> list[str]:
     """Describe the maps that the chains sample behind."""
-    model, where = density.model, defaultdict[str, list[Any]](list)
-    plain = {value.name: model.values_to_rvs[value].name for value in model.value_vars}
+    where = defaultdict[str, list[Any]](list)
 
     def names(coordinates: Any) -> str:
-        marked = np.isin(np.arange(density.size), coordinates)
-        return listed([plain[name] for name in density.layout.names_at(marked)], 6)
+        return listed(_names(density, coordinates), 6)
 
     for maps in chains:
         for member in reversed(maps.maps):
@@ -72,6 +71,19 @@ def coordinates(density: Density, chains: Sequence[Composition]) -> list[str]:
         for what, each in where.items()
         if each
     ]
+
+
+def emulated(density: Density) -> list[str]:
+    """Name the variables that an emulator was to stand in for."""
+    if (offer := density.offer()) is None or not offer.can_emulate:
+        return []
+    return _names(density, offer.few)
+
+
+def _names(density: Density, coordinates: Any) -> list[str]:
+    model, marked = density.model, np.isin(np.arange(density.size), coordinates)
+    plain = {value.name: model.values_to_rvs[value].name for value in model.value_vars}
+    return [plain[name] for name in density.layout.names_at(marked)]
 
 
 def in_some(count: int, chains: int) -> str:

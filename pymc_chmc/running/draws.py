@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_chmc.core.stats import STAT_NAMES, STATS
+from pymc_chmc.core.stats import STAT_NAMES, STATS, column
 from pymc_chmc.running.segment import Job, Segment
 
 Groups = dict[str, dict[str, Any]]
@@ -74,8 +74,7 @@ class Draws:
                 held[name][index, first : first + len(values)] = values
 
     def _columns(self, prefix: str, rows: Any, stats: Any, divergences: Any) -> Groups:
-        columns = {name: stats[name] for name in STAT_NAMES}
-        columns |= dict.fromkeys(self.job.follows, stats["metric_latents"] > 0)
+        columns = {name: column(stats, name) for name in (*STAT_NAMES, *self.job.optional_stats)}
         return {
             f"{prefix}posterior": self.job.outputs.variables(rows),
             f"{prefix}sample_stats": columns | {"divergences": divergences},

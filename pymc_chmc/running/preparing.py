@@ -34,7 +34,8 @@ def prepare(request: Request, folder: Folder | None, watch: Stopwatch) -> Run:
         with watch.stage("warm-up"):
             if earlier is not None:
                 going_on.start_warm(job, chains, earlier, request.tune)
-            _fit_map(job, chains)
+            if folder is None or not stored_run.has_warmed_up(folder, len(chains)):
+                _fit_ahead(job, chains, request.threads)
     with watch.stage("reading"):
         return Run(request, *_placed(request, folder, job, chains, labels, earlier), labels, watch)
 
@@ -83,16 +84,16 @@ def _compiled(request: Request, options: Options) -> tuple[Job, list[SeededChain
     starts = request.starts(rngs)
     size = sum(np.size(starts[0][variable.name]) for variable in variables)
     options.fixed_metric(size)  # its errors need not wait for the compiler
-    how = request.compile_kwargs, request.rewrite
+    how, is_refit = (request.compile_kwargs, request.rewrite), request.warm_start is not None
     if (density := request.density) is not None and density.layout.fits(starts[0]):
         density.condition(starts[0])
     else:
-        density = Density(model, variables, starts[0], *how, request.warm_start is not None)
+        density = Density(model, variables, starts[0], *how, is_refit, options.may_emulate)
     outputs = Outputs(model, variables, {v.name: v for v in recorded}, starts[0], *how)
     tune = DEFAULT_TUNE if request.tune is None else request.tune
-    follows = density.scale_maps.stat_names * options.follows_scales
+    stats = density.optional_stats(options)
     job = Job(
-        density, outputs, tune, tune, keep and converter.save_warmup, request.thin or 1, follows
+        density, outputs, tune, tune, keep and converter.save_warmup, request.thin or 1, stats
     )
     chains = [
         SeededChain(saving.new_chain(options, size), rng, density.layout.flatten(start))
@@ -101,10 +102,12 @@ def _compiled(request: Request, options: Options) -> tuple[Job, list[SeededChain
     return job, chains, Labels(converter, outputs.shapes)
 
 
-def _fit_map(job: Job, chains: list[SeededChain]) -> None:
-    """Fit it before the chains part, so that no worker repeats the work."""
-    for seeded in chains if job.tune and chains[0].chain.options.follows_scales else ():
-        if seeded.earlier is None or seeded.earlier.follows_scales:
+def _fit_ahead(job: Job, chains: list[SeededChain], threads: int) -> None:
+    """Fit what the chains share before they part, so that no worker repeats the work."""
+    for seeded in chains:
+        if seeded.earlier is None:
+            job.density.fit_ahead(seeded.start, seeded.chain.options, job.tune, threads)
+        elif seeded.earlier.follows_scales:
             job.density.proposal(seeded.start)
 
 

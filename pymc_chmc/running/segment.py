@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_chmc.chain.driver import Driver
+from pymc_chmc.chain.dear.driver import DearDriver, driver_for
 from pymc_chmc.chain.saving import SeededChain
-from pymc_chmc.core.stats import STATS
+from pymc_chmc.core.stats import STATS, is_optional
 from pymc_chmc.model.density import Density
 from pymc_chmc.model.outputs import Outputs
 from pymc_chmc.native import blas
@@ -51,7 +51,7 @@ class Job:
     total: int  # draws a chain, warm-up included
     keeps_warm_up: bool
     thin: int
-    follows: list[str]  # the statistics that say which scales are followed
+    optional_stats: list[str]
 
     @property
     def runs_user_code(self) -> bool:
@@ -64,8 +64,8 @@ class Job:
         return self.density.is_vector_code and self.outputs.is_vector_code
 
     def keep_stats_of(self, earlier: Iterable[Hashable]) -> None:
-        """Report the scales that an earlier run did. Its release may have found others."""
-        self.follows = [str(name) for name in earlier if str(name).startswith("follows_")]
+        """Report what an earlier run did. Its release may have found other scales."""
+        self.optional_stats = [str(name) for name in earlier if is_optional(str(name))]
 
     @property
     def first_kept(self) -> int:
@@ -95,17 +95,16 @@ def run_segment(
     first = chain.draw
     rows = min((job.tune if first < job.tune else job.total) - first, max(1, numbers // width))
     positions, stats = np.empty((rows, job.density.size)), np.zeros(rows, STATS)
-    driver = Driver(chain, job.density, seeded.rng, job.thin)
+    driver = seeded.driver or driver_for(chain, job.density, seeded.rng, job.thin)
     if job.density.size <= _SMALL_SIZE:
         driver.refit_turn = _locks.small_fits
-    poll = driver.evaluator.poll
-    poll.stop, poll.deadline = stop, time.monotonic() + seconds
+    driver.limit(stop, deadline := time.monotonic() + seconds)
     done, is_whole = 0, True
     with blas.one_thread, turn(job.density.runs_user_code):
         try:
             if first == 0 and not driver.inherit(seeded.earlier, seeded.start, job.tune):
                 driver.start(seeded.start, warm_up=job.tune > 0, tune=job.tune)
-            while done < rows and (not done or time.monotonic() < poll.deadline):
+            while done < rows and (not done or time.monotonic() < deadline):
                 done += driver.advance(positions[done:], stats[done:])
             if chain.draw >= job.tune:
                 driver.end_warm_up()
@@ -115,6 +114,8 @@ def run_segment(
             stop.set()
             done = int(np.count_nonzero(stats["n_trajectories"]))  # written as a draw ends
             chain.draw, is_whole = first + done, False
+    goes_on = is_whole and chain.draw < job.total and chain.mover is not None
+    seeded.driver = driver if goes_on and isinstance(driver, DearDriver) else None
     kept = positions[max(0, job.first_kept - first) : done]
     return Segment(seeded, first, stats[:done], kept, True, is_whole, *lap.read())
 
@@ -123,7 +124,7 @@ def reevaluate(job: Job, seeded: SeededChain) -> None:
     """Replace the log density that a chain remembers, if this software gives another."""
     if seeded.chain.draw:
         with blas.one_thread:
-            driver = Driver(seeded.chain, job.density, seeded.rng)
+            driver = driver_for(seeded.chain, job.density, seeded.rng)
             if not driver.is_current():
                 driver.move_to(seeded.chain.position.copy())
 

@@ -141,11 +141,18 @@ class Assembler:
             factors = (b, n if right == "N" else k, a, k if left == "N" else m)
             self._fortran("dgemm", right, left, n, m, k, 1.0, *factors, 0.0, result, n)
             return
+        if step.op == "gram":
+            k, n = step.data
+            self._fortran("dsyrk", "U", "N", n, k, 1.0, inputs[0], n, 0.0, result, n)
+            return
         size = step.inputs[-1].size
         matrix = self.memory.reserve(VALUES, size) if step.op == "determinant" else result
         self._copy(matrix, inputs[-1], size)
         if step.op == "solve":
             n, m, flipped = step.data
+            if m == 1:
+                self._fortran("dtrsv", "U", "TN"[flipped == "T"], "N", n, inputs[0], n, result, 1)
+                return
             self._fortran("dtrsm", "R", "U", flipped, "N", m, n, 1.0, inputs[0], n, result, m)
             return
         (n,), status = step.data, self.memory.reserve(VALUES, 1)

@@ -21,6 +21,7 @@ from pymc_chmc.expressions.nodes import Node
 from pymc_chmc.machine import addresses
 from pymc_chmc.machine.frame import BYTES
 from pymc_chmc.machine.interpreter import ADDEND, ADDEND_TABLE, IF_FALSE, interpreter
+from pymc_chmc.machine.lanes import WIDTH
 from pymc_chmc.native.jit import Floats
 
 _C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 3)
@@ -30,14 +31,21 @@ class Listing:
     """Maps the first `size` entries of `source` to `output`.
 
     With `branches`, the output is a truth value, and says which of the two gives the result.
+    `exposed` nodes, further inputs or results, can be reached in a table.
     """
 
     def __init__(
-        self, source: Node, size: int, output: Node, branches: Sequence["Listing"] = ()
+        self,
+        source: Node,
+        size: int,
+        output: Node,
+        branches: Sequence["Listing"] = (),
+        exposed: Sequence[Node] = (),
     ) -> None:
         self.size, self._branches = size, branches
         self.output_size: int = branches[0].output_size if branches else output.size
-        assembler = Assembler([output], Memory())
+        assembler = Assembler([output, *exposed], Memory())
+        self._exposed = [(assembler.home(x), x.size if x.size > 1 else WIDTH) for x in exposed]
         slowest = max((branch.nanoseconds for branch in branches), default=0)
         self.nanoseconds: float = assembler.nanoseconds + slowest
         ends: list[Word] = [assembler.home(source), size, assembler.home(output), output.size]
@@ -79,6 +87,19 @@ class Listing:
         self._write(table)
         table[ADDEND], table[ADDEND_TABLE] = function, its_table
         return table
+
+    def exposed(self, table: Any) -> list[Floats]:
+        """Return those nodes' rows, as views of a table. A scalar fills its lanes."""
+        sums = whole_lines(self._words.nbytes)
+        regions = {
+            SUMS: table[sums // BYTES :],
+            VALUES: table[(sums + self._sizes[SUMS]) // BYTES :],
+        }
+        regions[CONSTANTS] = self._constants.view(np.int64)
+        return [
+            regions[str(home.region)][home.offset // BYTES :][:size].view(np.float64)
+            for home, size in self._exposed
+        ]
 
     def _bytes(self) -> int:
         own = whole_lines(self._words.nbytes) + self._sizes[SUMS] + self._sizes[VALUES]

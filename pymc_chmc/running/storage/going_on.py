@@ -121,6 +121,9 @@ def start_warm(job: Job, chains: list[SeededChain], earlier: Record, tune: int |
     """Give the chains an earlier tuning and a short warm-up, if a trial shows that it suits."""
     if found := identity.other_variables(job, earlier.identity):
         raise ValueError(f"warm_start belongs to {found}. Sample without it.")
+    if any("mover" in data for data in earlier.chains) or not job.density.has_gradient:
+        log.info("An emulator suits only the data that it was fitted to, so warm-up starts anew.")
+        return
     tunings = [
         Tuning(data["maps"], data["plan"], data["tuners"], data["state"][WHITENED])
         for data in earlier.chains

@@ -35,12 +35,13 @@ def shapes(job: Job) -> dict[str, Any]:
 def identity(job: Job, position: Floats) -> dict[str, Any]:
     """Describe the model, and what it records at a position."""
     found = _at_one_point(job, position) | {"software": _software(), "terms": _terms(job)}
-    return found | ({"far": survey.far_out(job, position)} if job.is_vector_code else {})
+    is_free = job.is_vector_code and job.density.offer() is None
+    return found | ({"far": survey.far_out(job, position)} if is_free else {})
 
 
 def near_chain(job: Job, chain: Chain) -> dict[str, Any]:
     """Return what a chain's saved state gains once it has found the posterior."""
-    return {"near": survey.near(job, chain)} if chain.draw and chain.warm_up is None else {}
+    return {"near": survey.near(job, chain)} if chain.draw and not chain.is_warming_up else {}
 
 
 def _at_one_point(job: Job, position: Floats) -> dict[str, Any]:
@@ -125,6 +126,7 @@ def _computed_differently(
     for old, new in pairs:
         slack = _CANCELLATION * (tolerance if same_software else max(tolerance, 1e-7))
         moved = ~np.isclose(new, old, slack, slack, equal_nan=True)
+        moved &= not np.isnan(old[:-1]).all()  # such a chain remembers no gradient
         moved[-1] = same_software and not _close(old[-1:], new[-1:], tolerance)
         if moved.any():
             names = ", ".join(job.density.layout.names_at(moved))

@@ -41,8 +41,8 @@ class Record:
 
 
 def digest(*values: Any) -> str:
-    """Return a short name for some values."""
-    return hashlib.sha256(CODEC.dumps(values)).hexdigest()[:24]
+    """Return a short name for some values, the same in every release."""
+    return hashlib.sha256(CODEC.dumps(values, as_format=1)).hexdigest()[:24]
 
 
 def attach(idata: Any, record: Record) -> None:

@@ -24,6 +24,13 @@ def is_begun(folder: Folder) -> bool:
     return folder.has("run") and folder.read("run")["arrays"] is not None
 
 
+def has_warmed_up(folder: Folder, chains: int) -> bool:
+    """Say whether an earlier call took so many chains past their warm-up."""
+    names = [f"chain_{index}" for index in range(chains)]
+    saved = (folder.read(name)["chain"] if folder.has(name) else {} for name in names)
+    return all(chain.get("draw") and "warm_up" not in chain for chain in saved)
+
+
 def begin(
     folder: Folder, job: Job, record: Record, chains: list[SeededChain], labels: Labels, resume: Any
 ) -> Store:

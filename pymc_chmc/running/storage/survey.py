@@ -16,7 +16,7 @@ from pymc_chmc.native.jit import Floats
 from pymc_chmc.running.segment import Job, turn
 from pymc_chmc.warmup.scale_map.fit import through
 
-_POINTS, _SPREAD_DRAWS = 48, 16
+_POINTS, _DEAR_POINTS, _SPREAD_DRAWS = 48, 8, 16
 _BLOCK_NUMBERS = 2**16
 # In deviations. Code that is not ours is asked only where a chain would go too.
 _NEAR, _WITHIN_THE_BULK = (0.5, 14.0), (0.25, 1.5)
@@ -45,16 +45,19 @@ def near(job: Job, chain: Chain) -> Survey:
         points = through(Binding(chain.maps, Evaluator(job.density)), whitened, False).positions
         spread = 1.5 * np.median(np.abs(points - np.median(points, axis=0)), axis=0)
     radii = _NEAR if job.is_vector_code else _WITHIN_THE_BULK
-    return _survey(job, chain.position, np.nan_to_num(spread, posinf=0.0), radii)
+    count = _POINTS if chain.mover is None else _DEAR_POINTS
+    return _survey(job, chain.position, np.nan_to_num(spread, posinf=0.0), radii, count)
 
 
 def far_out(job: Job, start: Floats) -> Survey:
     """Survey well beyond where a posterior usually lies, for what could make another mode."""
-    return _survey(job, start, np.ones(start.size), _FAR)
+    return _survey(job, start, np.ones(start.size), _FAR, _POINTS)
 
 
-def _survey(job: Job, centre: Floats, widths: Floats, reach: tuple[float, float]) -> Survey:
-    radii = np.geomspace(*reach, _POINTS)
+def _survey(
+    job: Job, centre: Floats, widths: Floats, reach: tuple[float, float], count: int
+) -> Survey:
+    radii = np.geomspace(*reach, count)
     seed = int(centre[:1].view(np.uint64)[0] % 2**32)  # so that chains look in other places
     found = Survey(centre=centre.copy(), widths=widths, radii=radii, seed=seed, sums={})
     found["sums"] = _sums(job, found, 0.0)

@@ -1,0 +1,68 @@
+"""Slice sampling along the posterior's axes, for a density with no gradient and no emulator."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_chmc.native.jit import Floats
+
+_WIDTH, _MOST_STEPS_OUT = 3.0, 64  # Neal (2003), figures 3 and 5
+_FIRST_WINDOW = 10
+
+
+class Slicing(NamedTuple):
+    """The directions, one a row, each about a standard deviation long."""
+
+    axes: Floats
+
+
+class SliceTuner:
+    """Fits the axes to the later half of the draws, whenever their number has doubled."""
+
+    def __init__(self) -> None:
+        self._draws: list[Floats] = []
+        self._seen, self._due = 0, _FIRST_WINDOW
+
+    def update(self, slicing: Slicing, position: Floats) -> Slicing:
+        """Take a draw."""
+        self._draws.append(position.copy())
+        self._seen += 1
+        if self._seen < self._due:
+            return slicing
+        draws, self._draws = np.array(self._draws[len(self._draws) // 4 :]), []
+        self._due = int(1.7 * self._due)
+        spreads = draws.std(axis=0)
+        if not ((spreads > 0) & np.isfinite(spreads)).all():
+            return slicing
+        trust = len(draws) / (len(draws) + position.size / 4)
+        correlation = trust * np.atleast_2d(np.corrcoef(draws.T)) + (1 - trust) * np.eye(
+            position.size
+        )
+        variances, axes = np.linalg.eigh(correlation)
+        return Slicing((axes * np.sqrt(variances)).T * spreads)
+
+
+def sweep(
+    slicing: Slicing,
+    log_density: Callable[[Floats], float],
+    position: Floats,
+    logp: float,
+    rng: np.random.Generator,
+) -> tuple[Floats, float, int, int]:
+    """Return the new position, its log density, and the steps out and in that were made."""
+    steps_out = steps_in = 0
+    for axis in _WIDTH * slicing.axes:
+        level, ends = logp - rng.standard_exponential(), np.array([0.0, 1.0]) - rng.random()
+        share = int(rng.integers(_MOST_STEPS_OUT))
+        for side, allowed in enumerate((share, _MOST_STEPS_OUT - 1 - share)):
+            while allowed and log_density(position + ends[side] * axis) >= level:
+                ends[side] += 2 * side - 1
+                allowed, steps_out = allowed - 1, steps_out + 1
+        while (found := log_density(position + (at := rng.uniform(*ends)) * axis)) < level:
+            ends[int(at > 0)], steps_in = at, steps_in + 1
+            if ends[1] - ends[0] < 1e-14:  # only if the density is not a function of the position
+                at, found = 0.0, logp
+                break
+        position, logp = position + at * axis, found
+    return position, logp, steps_out, steps_in

@@ -1,0 +1,1 @@
+"""Fit a cheap stand-in for a dear log density, from its values alone."""

@@ -1,0 +1,87 @@
+"""Fit the emulator's bumps to true values, as a Gaussian process over what its base leaves."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+
+from pymc_chmc.native.jit import Floats
+from pymc_chmc.warmup.emulator.emulator import KNOT_WIDTH, KNOTS, Emulator
+
+_TUNING_ROWS = 300  # choose the settings, since each try costs a factorisation
+_NOISE, _NOISE_BY_DEPTH, _DEEPEST = 0.02, 0.1, 12.0  # in log density; depth is below the bulk
+
+
+class Settings(NamedTuple):
+    """The bumps' length, the deviations of their two kinds, and the base's degrees of freedom."""
+
+    length: float = 3.0
+    height: float = 4.0
+    curve_height: float = 1.0
+    noise: float = 1.0
+
+
+_FACTORS = Settings(1.4, 2.5, 3.0, 2.5)
+_LIMITS = Settings(0.8, 0.1, 0.03, 0.3), Settings(9.0, 30.0, 10.0, 30.0)
+
+
+class _Problem:
+    """Points far below the bulk need only be low, so they are lifted and taken loosely."""
+
+    def __init__(self, base: Emulator, positions: Floats, logps: Floats) -> None:
+        self.points = z = base.whitened(positions)
+        bottom = logps.max() - special.chdtri(z.shape[1], 0.01) / 2
+        depths = np.maximum(bottom - logps, 0.0)
+        lifted = np.minimum(depths, _DEEPEST)
+        squares = np.square(z).sum(axis=1)
+        self.level = float(np.median((logps - base.base(squares))[depths == 0]))
+        residuals = logps - base.base(squares) - self.level
+        at_most = np.minimum(bottom - lifted - base.base(squares) - self.level, 0.0)
+        self.residuals = np.where(depths > _DEEPEST, np.maximum(residuals, at_most), residuals)
+        self._variances = _NOISE**2, (_NOISE_BY_DEPTH * lifted) ** 2
+        self._squares = squares[:, None] + squares - 2 * z @ z.T
+        gaps = ((positions - base.centre) / base.deviations)[..., None] - KNOTS
+        self.features = np.exp(-0.5 * (gaps / KNOT_WIDTH) ** 2).reshape(len(z), -1)
+        self._of_curves = self.features @ self.features.T
+
+    def factor(self, settings: Settings, rows: slice = slice(None)) -> Floats:
+        kernel = np.exp(self._squares[rows, rows] * (-0.5 / settings.length**2))
+        kernel *= settings.height**2
+        kernel += settings.curve_height**2 * self._of_curves[rows, rows]
+        noise = settings.noise**2 * self._variances[0] + self._variances[1][rows]
+        kernel[np.diag_indices(len(kernel))] += noise
+        return linalg.cholesky(kernel.T, lower=True, overwrite_a=True, check_finite=False)
+
+    def evidence(self, settings: Settings) -> float:
+        rows = slice(-_TUNING_ROWS, None)
+        factor = self.factor(settings, rows)
+        whitened = linalg.solve_triangular(factor, self.residuals[rows], lower=True)
+        return float(-whitened @ whitened / 2 - np.log(factor.diagonal()).sum())
+
+
+def regressed(
+    base: Emulator, positions: Floats, logps: Floats, settings: Settings
+) -> tuple[Emulator, Settings]:
+    """Return the base with bumps, and their settings after a sweep that raises the evidence."""
+    problem = _Problem(base, positions, logps)
+    best = problem.evidence(settings)
+    for name, factor, low, high in zip(Settings._fields, _FACTORS, *_LIMITS, strict=True):
+        for change in (factor, 1 / factor):
+            first = settings
+            while low <= (value := getattr(settings, name) * change) <= high:
+                if (found := problem.evidence(tried := settings._replace(**{name: value}))) <= best:
+                    break
+                best, settings = found, tried
+            if settings is not first:
+                break
+    weights = linalg.cho_solve((problem.factor(settings), True), problem.residuals)
+    curves = settings.curve_height**2 * (weights @ problem.features).reshape(-1, KNOTS.size)
+    assert math.isfinite(problem.level)
+    return base._replace(
+        level=problem.level,
+        length=settings.length,
+        points=problem.points,
+        weights=settings.height**2 * weights,
+        curves=curves,
+    ), settings

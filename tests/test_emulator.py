@@ -1,0 +1,202 @@
+"""Dear densities, as users meet them."""
+
+import logging
+from concurrent.futures import ThreadPoolExecutor
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from helpers import (
+    QUIET,
+    NoGradientOp,
+    PythonOp,
+    assert_normal,
+    assert_quantiles,
+    assert_same_draws,
+    run_step,
+    two_variables,
+)
+from scipy import stats
+
+import pymc_chmc
+from pymc_chmc.running.storage.store import Store
+
+SETTINGS = {"chains": 2, "random_seed": 1, **QUIET}
+
+
+def black_box(log_density, size=2, watch=None, op=NoGradientOp):
+    with pm.Model() as model:
+        pm.Potential("box", log_density(op(watch)(pm.Flat("x", shape=size))))
+    return model
+
+
+def skewed(x):
+    """The log of a Gamma(3), and beside it a normal that follows it."""
+    return 3 * x[0] - pt.exp(x[0]) - 0.5 * ((x[1] - 2 * x[0]) / 0.3) ** 2
+
+
+def assert_skewed(idata):
+    x = idata.posterior["x"].values
+    assert_quantiles(x[..., 0], stats.loggamma(3).ppf)
+    assert_normal(x[..., 1] - 2 * x[..., 0], 0, 0.3)
+
+
+@pytest.mark.parametrize("op", [NoGradientOp, PythonOp])
+def test_a_draw_costs_about_one_evaluation_and_the_step_makes_the_same(op):
+    calls = []
+    idata = pymc_chmc.sample(model=black_box(skewed, watch=calls.append, op=op), **SETTINGS)
+    assert_skewed(idata)
+    assert idata.sample_stats["emulated"].all()
+    assert az.ess(idata)["x"].min() > 1200
+    assert len(calls) < 2600
+    assert "x" in pymc_chmc.explain(idata).sections["Emulator"][0]
+    calls.clear()
+    by_step = run_step(black_box(skewed, watch=calls.append, op=op), 1000, 1000)
+    np.testing.assert_array_equal(by_step.posterior["x"], idata.posterior["x"])
+    assert len(calls) < 2600
+
+
+def test_it_can_be_turned_off_and_is_not_used_where_gradients_are_cheap():
+    idata = pymc_chmc.sample(model=black_box(skewed, op=PythonOp), emulate=False, **SETTINGS)
+    assert "emulated" not in idata.sample_stats
+    assert "emulated" not in pymc_chmc.sample(10, model=two_variables(), **SETTINGS).sample_stats
+
+
+def test_the_users_error_reaches_them_and_nan_is_a_rejection():
+    def refuse(x):
+        if x[0] > 1:
+            raise KeyError("the solver's own words")
+
+    with pytest.raises(KeyError, match="own words") as raised:
+        pymc_chmc.sample(model=black_box(skewed, watch=refuse), **SETTINGS)
+    assert any(entry.name == "refuse" for entry in raised.traceback)
+    model = black_box(
+        lambda x: -0.5 * (x**2).sum() + 0 * pt.sqrt(x[0] + 0.5) + 1e-9 * pt.log(x[0] + 0.5)
+    )
+    x = pymc_chmc.sample(2000, model=model, **SETTINGS).posterior["x"].values
+    assert_quantiles(x[..., 0], stats.truncnorm(-0.5, np.inf).ppf)
+
+
+HARD = {
+    "heavy tail": (
+        lambda x: -pt.log1p(x[0] ** 2) - x[1] ** 2 / 2,
+        lambda x: stats.cauchy.cdf(x[..., 0]),
+    ),
+    "curved ridge": (
+        lambda x: -(x[0] ** 2) / 2 - ((x[1] - x[0] ** 2) / 0.2) ** 2 / 2,
+        lambda x: stats.norm.cdf(x[..., 0]),
+    ),
+    "wall at the mode": (
+        lambda x: pt.switch(x[0] > -0.2, -x[0], -np.inf) - x[1] ** 2 / 2,
+        lambda x: stats.expon.cdf(x[..., 0] + 0.2),
+    ),
+    "funnel": (
+        lambda x: -(x[0] ** 2) / 8 - x[0] / 2 - x[1] ** 2 * pt.exp(-x[0]) / 2,
+        lambda x: stats.norm.cdf(x[..., 0] / 2),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_hard_shapes_are_right(name):
+    log_density, uniform = HARD[name]
+    idata = pymc_chmc.sample(3000, model=black_box(log_density), **SETTINGS)
+    assert_quantiles(uniform(idata.posterior["x"].values), lambda p: p, min_ess=50)
+
+
+def test_chains_that_start_apart_still_find_two_modes(caplog):
+    def two_modes(x):
+        return pt.logaddexp(-((x[0] - 12) ** 2) / 2, -((x[0] + 12) ** 2) / 2) - x[1] ** 2 / 2
+
+    with caplog.at_level(logging.INFO, "pymc"):
+        idata = pymc_chmc.sample(200, chains=6, model=black_box(two_modes), random_seed=1)
+    assert set(np.sign(idata.posterior["x"].values[..., 0].mean(axis=1))) == {-1, 1}
+    assert "rhat statistic" in caplog.text
+
+
+def test_given_only_some_variables_with_no_gradient_the_step_slices_them():
+    with pm.Model() as model:
+        mean = pm.Normal("mean")
+        pm.Normal("y", NoGradientOp()(pm.Normal("x", mean)), observed=3.0)
+    idata = run_step(model, 1000, step=pymc_chmc.ChaoticHMC([model["x"]], model=model))
+    assert_normal(idata.posterior["x"], 2, (2 / 3) ** 0.5)
+
+
+def regression_gp(rows=150):
+    rng = np.random.default_rng(0)
+    t = np.linspace(0, 6, rows)[:, None]
+    with pm.Model() as model:
+        cov = pm.gp.cov.Matern32(1, pm.LogNormal("length")) * pm.LogNormal("height")
+        y = rng.normal(np.sin(t[:, 0]), 0.3)
+        pm.gp.Marginal(cov_func=cov).marginal_likelihood("y", t, y, sigma=0.3)
+    return model
+
+
+def latent_gp(rows=80, **how):
+    t = np.linspace(0, 6, rows)[:, None]
+    with pm.Model() as model:
+        cov = pm.gp.cov.Matern32(1, pm.LogNormal("length", 0, 0.5)) * pm.LogNormal("height", 0, 0.5)
+        field = pm.gp.Latent(cov_func=cov).prior("field", t, **how)
+        counts = np.random.default_rng(0).poisson(np.exp(1 + np.sin(t[:, 0])))
+        pm.Poisson("y", pt.exp(field + pm.Normal("level")), observed=counts)
+    return model
+
+
+@pytest.mark.parametrize("build", [regression_gp, latent_gp])
+def test_every_way_to_run_makes_the_same_draws(build, tmp_path, monkeypatch):
+    options = {"model": build(), "tune": 100, **SETTINGS}
+    whole = pymc_chmc.sample(40, cores=2, **options)
+    assert whole.sample_stats["emulated"].all()
+    first = pymc_chmc.sample(15, cores=1, **options)
+    first.to_netcdf(str(tmp_path / "first.nc"))
+    first = az.from_netcdf(str(tmp_path / "first.nc"))
+    assert_same_draws(pymc_chmc.sample(25, resume=first, model=build(), **QUIET), whole)
+    with ThreadPoolExecutor(2) as executor:
+        assert_same_draws(pymc_chmc.sample(40, executor=executor, **options), whole)
+
+    def die_after_a_warm_up(store, index, segment):
+        add(store, index, segment)
+        store.save(index, segment.seeded)
+        raise SystemExit
+
+    add = Store.add
+    with monkeypatch.context() as patch:
+        patch.setattr(Store, "add", die_after_a_warm_up)
+        with pytest.raises(SystemExit):
+            pymc_chmc.sample(40, store=tmp_path / "run", **options)
+    assert_same_draws(pymc_chmc.sample(40, store=tmp_path / "run", **options), whole)
+    goal = pymc_chmc.sample(40, target_ess=200, warm_start=whole, **options)
+    assert goal.posterior.attrs["stopped_by"] == "target_ess"
+
+
+def test_a_density_that_a_callback_changes_gives_the_emulator_up():
+    shift = [0.0]
+
+    class Shifted(PythonOp):
+        def perform(self, node, inputs, outputs):
+            outputs[0][0] = inputs[0] - shift[0]
+
+    def move(trace, draw):
+        shift[0] = 20.0
+
+    model = black_box(lambda x: -0.5 * (x**2).sum(), op=Shifted)
+    idata = run_step(model, 1000, chains=1, callback=move)
+    assert not idata.sample_stats["emulated"].any()
+    assert_normal(idata.posterior["x"][..., 0], 20)
+
+
+@pytest.mark.examples
+def test_pymcs_own_ode_solver():
+    times, decay = np.arange(1.0, 5), lambda y, t, rate: -rate[0] * y[0]
+    solver = pm.ode.DifferentialEquation(decay, times, n_states=1, n_theta=1)
+    seen = np.exp(-0.5 * times) + [0.05, -0.03, 0.0, 0.02]  # noqa: RUF005
+    with pm.Model():
+        pm.Normal("y", solver([1.0], [pm.LogNormal("rate")])[:, 0], 0.05, observed=seen)
+        idata = pymc_chmc.sample(500, **SETTINGS)
+    grid = np.linspace(0.2, 1.0, 2000)
+    misfits = np.square(np.exp(-np.outer(grid, times)) - seen).sum(axis=1)
+    masses = np.cumsum(stats.lognorm(1).pdf(grid) * np.exp(-misfits / 0.005))
+    assert idata.sample_stats["n_steps"].mean() < 1.2
+    assert_quantiles(idata.posterior["rate"], lambda p: np.interp(p, masses / masses[-1], grid))
