@@ -28,6 +28,7 @@ from pymc_chmc.native.jit import SOURCE_DIGEST, Floats
 from pymc_chmc.warmup.bend_fit import BendTuner
 from pymc_chmc.warmup.coordinates import CoordinateTuner
 from pymc_chmc.warmup.emulator.emulator import Emulator
+from pymc_chmc.warmup.emulator.warp import Warp
 from pymc_chmc.warmup.history import History
 from pymc_chmc.warmup.hot_start import Checkpoint, HotStart
 from pymc_chmc.warmup.integrator_choice import IntegratorTuner
@@ -43,7 +44,7 @@ from pymc_chmc.warmup.windows import Windows
 _LASTING = (
     *(Composition, Diagonal, LowRank, Bends, Polar, Differences, ConditionalGaussian),
     *(LinearisedGaussian, Pattern, Terms, Tape, Plan, Tuning),
-    *(Emulation, Emulator, Moves, Slicing),
+    *(Emulation, Emulator, Warp, Moves, Slicing),
 )
 # These may change freely: another release starts an unfinished warm-up again.
 _PASSING = (

@@ -105,6 +105,8 @@ class GradientBuilder:
         remainder = None
         if reading.unread and reading.logp.op != "constant":
             remainder = self._compiled(self._graph(pt.add(*reading.unread)), example)
+        elif reading.unread:
+            return self._compiled(self._graph(self._logp), example)
         with shortcut("PyTensor compiles the density", UnsupportedError):
             program = VectorProgram(reading, remainder, self.with_gradient)
             if expected is not None and np.isfinite(expected) and not program.is_random:

@@ -150,6 +150,10 @@ def _advice_on_draws(idata: Any, mixing: list[findings.Mixing], divergences: int
     if alerts.capped_chains(idata):
         return f"Raise max_steps, or reparameterize {listed([x.name for x in mixing[:1]])}."
     if slow := [x for x in mixing if x.ess < least or x.r_hat > findings.R_HAT_LIMIT]:
+        if "nstep_in" not in (stats := idata["sample_stats"]) and np.any(stats.get("emulated", 0)):
+            return (
+                f"The emulator suits {listed([x.name for x in slow])} poorly: pass emulate=False."
+            )
         return f"Draw more for {listed([x.name for x in slow])}: pass target_ess={max(400, least)}."
     return ""
 

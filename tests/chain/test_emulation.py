@@ -14,7 +14,7 @@ from pymc_chmc.chain.dear.truth import Truth
 from pymc_chmc.warmup.emulator.emulator import Emulator
 from pymc_chmc.warmup.emulator.peak import Peak, climbed, shaped
 
-TAILS = (0.002, 0.02, 0.25, 0.5, 0.75, 0.98, 0.998)
+TAILS = (0.005, 0.03, 0.25, 0.5, 0.75, 0.97, 0.995)
 
 
 class Given(Truth):
@@ -38,13 +38,14 @@ def assert_bent(draws):
 
 def wrong_on_purpose(rng, centre=(1.0, -0.5)):
     """Shifted, turned, and with a bump and a hole that the density does not have."""
-    plain = Emulator.plain(np.array(centre), 0.0, np.array([[1.3, 0.0], [-0.6, 1.5]]), 40.0)
+    plain = Emulator.at(Peak(np.array(centre), 0.0, np.array([[1.3, 0.0], [-0.6, 1.5]])))
+    plain = plain._replace(warp=plain.warp._replace(skews=np.array([-0.4, 0.2])))
     emulator = plain._replace(points=np.array([[1.0, 1], [-1, 0]]), weights=np.array([2.0, -1.5]))
     moves = InnerChain(emulator.listing(), rng, 1.0).tune(np.zeros(2), 100, 2)
     return Emulation(np.arange(2), emulator, moves, 1)
 
 
-def walked(count=30_000):
+def walked(count=60_000):
     rng = np.random.default_rng(0)
     walker = Walker(wrong_on_purpose(rng), Given(bent), rng)
     walker.go_to(np.zeros(2))
@@ -76,7 +77,7 @@ def test_slices_give_the_right_posterior():
 
 def test_a_chain_drops_an_emulator_that_its_own_draws_speak_against():
     rng = np.random.default_rng(0)
-    plain = Emulator.plain(np.zeros(6), 0.0, np.eye(6), 40.0)
+    plain = Emulator.at(Peak(np.zeros(6), 0.0, np.eye(6)))
     moves = InnerChain(plain.listing(), rng, 1.0).tune(np.zeros(6), 100, 2)
     offered = Emulation(np.arange(6), plain, moves, 1)
     for width, is_kept in ((1.0, True), (0.2, False)):

@@ -125,8 +125,8 @@ class DearDriver:
     def _mark_bulk(self, walker: Walker) -> None:
         """Let the chain's maps say where the posterior lies, for whoever surveys it."""
         centre, spread = self.chain.position.copy(), np.zeros(self.target.size)
-        emulator, few = walker.emulation.emulator, self._offer.few
-        centre[few], spread[few] = emulator.centre, emulator.deviations
+        peak, few = walker.emulation.emulator.peak, self._offer.few
+        centre[few], spread[few] = peak.centre, np.linalg.norm(peak.root, axis=1)
         if isinstance(walker.truth, Latent):
             spread[walker.truth.many] = walker.truth.spreads()
         self.chain.maps = Composition([Diagonal(centre, spread)])

@@ -13,13 +13,13 @@ from pymc_chmc.chain.dear.truth import Latent, Truth
 from pymc_chmc.core.stats import STATS
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.warmup.emulator.emulator import Emulator
-from pymc_chmc.warmup.emulator.peak import Peak, Values, climbed, shaped
+from pymc_chmc.warmup.emulator.peak import Peak, climbed, shaped
 
-# Now and then a move is a random walk's, which leaves a place that the emulator takes for empty.
-_WALKS = 0.03
+# A move may be a random walk's: seldom, unless the emulator has far too little density there.
+_FEWEST_WALKS, _MOST_WALKS, _WALKING_MISFIT = 0.01, 0.9, 1.5
 _MOVED_A_DRAW = 0.6  # the chance for which a draw makes enough tries
 _MOST_TRIES = 4
-_COVERED_MISFIT = 2.0
+_NEAR, _COVERED_MISFIT = 2.0, 2.0
 
 
 class Emulation(NamedTuple):
@@ -61,7 +61,7 @@ def fitted(
     emulation = Emulation(few, found.emulator, found.moves, tries_for(found.acceptance))
     if not isinstance(first, Latent):
         return emulation
-    if not math.isfinite(first.try_at(found.emulator.centre)):
+    if not math.isfinite(first.try_at(found.emulator.peak.centre)):
         return None
     first.keep()
     return emulation._replace(sites=first.sites.copy(), latent_moves=first.tuned(rng, coupling))
@@ -71,6 +71,11 @@ def tries_for(acceptance: float) -> int:
     """Return the true evaluations that a draw is to cost."""
     needed = math.log1p(-_MOVED_A_DRAW) / math.log1p(-min(max(acceptance, 0.01), 0.99))
     return min(math.ceil(needed - 0.25), _MOST_TRIES) or 1
+
+
+def _chance_of_a_walk(misfit: float) -> float:
+    rise = (1 + math.tanh(2 * (misfit - _WALKING_MISFIT))) / 2
+    return _FEWEST_WALKS + (_MOST_WALKS - _FEWEST_WALKS) * rise
 
 
 class Draw(NamedTuple):
@@ -87,11 +92,7 @@ class Walker:
         self.emulation, self.truth, self._rng = emulation, truth, rng
         self._inner = InnerChain.with_moves(emulation.emulator.listing(), rng, emulation.moves)
         self.z, self.logp = np.zeros(emulation.emulator.centre.size), -math.inf
-
-    @property
-    def point(self) -> Floats:
-        """The parameters, as the model has them."""
-        return self.emulation.emulator.positions(self.z)
+        self.point, self._stretch = self.z, 0.0  # as the model has them, and the log-Jacobian there
 
     @property
     def lp(self) -> float:
@@ -99,21 +100,24 @@ class Walker:
         return self.logp + (self.truth.log_determinant if isinstance(self.truth, Latent) else 0.0)
 
     def covers(self, point: Floats, logp: float) -> bool:
-        """Say whether a point lies in the emulator's bulk, and has about its density."""
-        z = self.emulation.emulator.whitened(point[None])
-        misfit = logp - self.emulation.emulator.level - self._inner.values(z)[0]
-        return bool(
-            np.square(z).sum() < special.chdtri(z.size, 1e-3) and abs(misfit) < _COVERED_MISFIT
+        """Say whether a point lies on the slopes of the emulator's mode, with no mass of its own."""
+        z = (emulator := self.emulation.emulator).whitened(point[None])
+        misfit = (
+            logp + emulator.log_jacobians(z)[0] - emulator.level - self._inner.outputs(z)[0, -1]
         )
-
-    def climb(self, values: Values, start: Floats, level: float) -> Peak:
-        """Go up the true density, until the emulator covers the point or there is no way up."""
-        root = self.emulation.emulator.root
-        return climbed(values, Peak(start, level, root), self.covers)
+        squares = np.square(z).sum()
+        is_near = squares < _NEAR * special.chdtri(z.size, 1e-3)
+        return bool(is_near and -_COVERED_MISFIT - squares / 4 < misfit < _COVERED_MISFIT)
 
     def go_to(self, z: Floats) -> bool:
         """Say whether the density is finite there."""
-        self.z, self.logp = z, self.truth.try_at(self.emulation.emulator.positions(z))
+        emulator = self.emulation.emulator
+        self.z, self.point, self._stretch = (
+            z,
+            emulator.positions(z),
+            float(emulator.log_jacobians(z)),
+        )
+        self.logp = self.truth.try_at(self.point)
         self.truth.keep()
         return math.isfinite(self.logp)
 
@@ -138,18 +142,29 @@ class Walker:
     def _move(self) -> float:
         """Pay for one true evaluation, and return the logarithm of the ratio that decided.
 
-        The transitions are reversible for q, so y is kept with min(1, p(y)·q(x) / (p(x)·q(y))).
+        The transitions are reversible for q, so y is kept with min(1, p(y)·q(x) / (p(x)·q(y))),
+        times the ratio of the chances that this kind of move is chosen at y and at x.
         """
-        rng, correction = self._rng, 0.0
-        if rng.random() < _WALKS or not math.isfinite(before := self._inner.place(self.z)):
-            stride = 2.4 * math.exp(rng.uniform(-1.5, 1.5)) / math.sqrt(self.z.size)
-            z = self.z + stride * rng.standard_normal(self.z.size)
+        rng, emulator = self._rng, self.emulation.emulator
+        before = self._inner.place(self.z)
+        misfit = (
+            self.logp + self._stretch - (level := emulator.level + self.truth.surplus()) - before
+        )
+        if walks := rng.random() < _chance_of_a_walk(misfit):
+            stride = 2.4 * math.exp(rng.uniform(-1.2, 0.3)) / math.sqrt(self.z.size)
+            after = self._inner.place(z := self.z + stride * rng.standard_normal(self.z.size))
         else:
             z, after = self._inner.move()
-            correction = before - after
-        logp = self.truth.try_at(self.emulation.emulator.positions(z))
-        log_ratio = logp - self.logp + correction
+        logp = self.truth.try_at(point := emulator.positions(z))
+        stretch = float(emulator.log_jacobians(z))
+        if not math.isfinite(new_misfit := logp + stretch - level - after):
+            return -math.inf
+        there, here = _chance_of_a_walk(new_misfit), _chance_of_a_walk(misfit)
+        if walks:
+            log_ratio = (logp + stretch) - (self.logp + self._stretch) + math.log(there / here)
+        else:
+            log_ratio = new_misfit - misfit + math.log((1 - there) / (1 - here))
         if math.log1p(-rng.random()) <= log_ratio:
-            self.z, self.logp = z, logp
+            self.z, self.point, self.logp, self._stretch = z, point, logp, stretch
             self.truth.keep()
         return log_ratio

@@ -82,6 +82,6 @@ class InnerChain:
         self._driver.advance(self._row, self.stats)
         return self._row[0].copy(), float(self._chain.output[-1])
 
-    def values(self, positions: Floats) -> Floats:
-        """Return the log density of each row."""
-        return self._driver.evaluator.map(positions)[:, -1]
+    def outputs(self, positions: Floats) -> Floats:
+        """Return each row's gradient followed by its log density."""
+        return self._driver.evaluator.map(positions)

@@ -9,10 +9,10 @@ from pymc_chmc.chain.dear.emulation import Emulation, Walker
 from pymc_chmc.chain.dear.truth import Latent, Truth
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.support.log import log
-from pymc_chmc.warmup.emulator.peak import shaped
+from pymc_chmc.warmup.emulator.peak import Peak, climbed, shaped
 
 _NEGLIGIBLE = 15.0  # in log mass, below the shared emulator's mode
-_SETTLING, _TRIAL = 4, 24  # moves
+_SETTLING, _TRIAL = 4, 18  # moves
 _LEAST_ACCEPTANCE = 0.2
 _TRIAL_ERROR = 0.12  # by which so short a trial may fall below the fit's own estimate
 
@@ -21,8 +21,8 @@ def joined(
     shared: Emulation, truth: Truth, start: Floats, level: float, rng: np.random.Generator
 ) -> Walker | None:
     """Return the chain in the bulk of its mode, unless its own draws speak against the emulator."""
-    walker, theirs = Walker(shared, truth, rng), shared.emulator
-    peak = walker.climb(truth.values, start, level)
+    walker, theirs = Walker(shared, truth, rng), shared.emulator.peak
+    peak = climbed(truth.values, Peak(start, level, np.eye(start.size)), walker.covers)
     if not walker.covers(peak.centre, peak.level):
         peak = shaped(truth.values, peak)
     if not walker.covers(peak.centre, peak.level):

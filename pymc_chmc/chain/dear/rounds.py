@@ -5,19 +5,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from pymc_chmc.chain.dear import scouts
 from pymc_chmc.chain.dear.inner import InnerChain, Moves
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.support.log import log
 from pymc_chmc.warmup.emulator.emulator import Emulator
 from pymc_chmc.warmup.emulator.peak import Peak, Values
-from pymc_chmc.warmup.emulator.regression import Settings, regressed
+from pymc_chmc.warmup.emulator.regression import Problem, Settings
+from pymc_chmc.warmup.emulator.warp import Warp
 
 _MOST_ROUNDS = 7
-_FREEDOM = 40.0
-_TUNE, _DRAWS, _TRANSITIONS = 80, 400, 3
+_TUNE, _DRAWS, _TRANSITIONS = 80, 500, 4
 # Scouts are draws that are pushed outward, to find mass that the emulator lacks.
-_PUSHES, _SHARES = np.array([1.0, 1.4, 2.2]), np.array([0.72, 0.2, 0.08])
-_GOOD, _FAIR = 0.8, 0.3  # acceptance rates
+_PUSHES, _SHARES = np.array([1.0, 1.4, 2.1]), np.array([0.64, 0.24, 0.12])
+_MOST_LOWERINGS, _STRAYED = 4, 2.0
+_GOOD, _FAIR = 0.87, 0.3  # acceptance rates
 _STICKY, _STICKY_MASS = 0.1, 0.01  # a chain leaves such a point with no more than this chance
 
 
@@ -29,51 +31,100 @@ class Fitted(NamedTuple):
     acceptance: float
 
 
+class _Rounds:
+    """The emulator so far, with a tuned chain on it, and every true value that was paid for."""
+
+    def __init__(
+        self, values: Values, peak: Peak, rng: np.random.Generator, coupling: float
+    ) -> None:
+        self._values, self._rng, self._coupling = values, rng, coupling
+        self.positions, self.logps = peak.centre[None], np.array([peak.level])
+        self._settings, self.has_holes = Settings(), False
+        self._use(Emulator.at(peak))
+
+    def _use(self, emulator: Emulator) -> None:
+        """The draws leave the floor out: a chain would linger in it, and spoil their moments."""
+        self.emulator = emulator
+        self._inner = InnerChain(emulator.listing(has_floor=False), self._rng, self._coupling)
+        self.moves = self._inner.tune(np.zeros(emulator.centre.size), _TUNE, _TRANSITIONS)
+        self._draws = self._inner.draws(_DRAWS)
+
+    def _compare(self, points: Floats) -> tuple[Floats, Floats]:
+        emulator = self.emulator
+        found = self._values(positions := emulator.positions(points))
+        self.positions, self.logps = (
+            np.vstack([self.positions, positions]),
+            np.r_[self.logps, found],
+        )
+        true = found + emulator.log_jacobians(points) - emulator.level
+        return true, emulator.above_floor(points, self._inner.outputs(points)[:, -1])
+
+    def judge(self, follows_axes: bool) -> tuple[float, float]:
+        """Pay for new values. Return the acceptance rate, and the mass where a chain would stick."""
+        counts = np.round(_SHARES * max(70, 24 + 10 * self._draws.shape[1])).astype(int)
+        points = (
+            self._rng.permutation(self._draws)[: counts.sum()] * _PUSHES.repeat(counts)[:, None]
+        )
+        seen = [(points, *self._compare(points))]
+        verdict = _judged(self._inner, *seen[0], counts[0])
+        seen += [scouts.along_axes(self._compare, self.emulator)] if follows_axes else []
+        points, true, emulated = map(np.concatenate, zip(*seen, strict=True))
+        if np.isfinite(offset := np.median((true - emulated)[: counts[0]])):
+            self.has_holes = scouts.chase(self._compare, points, true, emulated + offset, self._rng)
+        return verdict
+
+    def refit(self) -> None:
+        """Fit all the values. Bumps that pull the draws far out of the base are lowered."""
+        base = _recentred(self.emulator, self._draws, self._inner.outputs(self._draws)[:, :-1])
+        problem = Problem(base, self.positions, self.logps)
+        settings = self._settings = problem.tuned(self._settings)
+        for _ in range(_MOST_LOWERINGS):
+            self._use(problem.fitted(settings))
+            if np.quantile(np.square(self._draws).sum(axis=1), 0.75) < _STRAYED * (
+                base.centre.size + 3
+            ):
+                break
+            settings = settings.lowered()
+
+
 def fitted(values: Values, peak: Peak, rng: np.random.Generator, coupling: float) -> Fitted | None:
     """Return None if the last round still finds the emulator poor, or lacking somewhere."""
-    size, settings = peak.centre.size, Settings()
-    emulator = Emulator.plain(*peak, _FREEDOM)
-    positions, logps = peak.centre[None], np.array([peak.level])
-    acceptance, sticky_mass, is_done = 0.0, 1.0, False
-    for number in range(_MOST_ROUNDS + 1):
-        inner = InnerChain(emulator.listing(), rng, coupling)
-        moves = inner.tune(emulator.whitened(positions[[logps.argmax()]])[0], _TUNE, _TRANSITIONS)
-        if is_done or number == _MOST_ROUNDS:
-            break
-        draws = inner.draws(_DRAWS)
-        counts = np.round(_SHARES * (30 + 12 * size)).astype(int)
-        points = draws[rng.permutation(_DRAWS)[: counts.sum()]] * _PUSHES.repeat(counts)[:, None]
-        found = values(emulator.positions(points))
-        acceptance, sticky_mass = _judged(inner, points, found, counts[0])
+    rounds = _Rounds(values, peak, rng, coupling)
+    for number in range(_MOST_ROUNDS):
+        acceptance, sticky_mass = rounds.judge(follows_axes=number == 1)
         log.debug("Emulator: acceptance %.2f, sticky mass %.3f", acceptance, sticky_mass)
-        positions, logps = np.vstack([positions, emulator.positions(points)]), np.r_[logps, found]
-        is_done = acceptance > _GOOD - 0.02 * number and sticky_mass < _STICKY_MASS / 4
-        emulator, settings = regressed(_recentred(emulator, draws), positions, logps, settings)
+        rounds.refit()
+        is_safe = sticky_mass < _STICKY_MASS / 4 and not rounds.has_holes
+        if number and acceptance > _GOOD - 0.02 * number and is_safe:
+            break
     is_fair = acceptance > _FAIR and sticky_mass < _STICKY_MASS
-    return Fitted(emulator, moves, acceptance) if is_fair else None
+    return Fitted(rounds.emulator, rounds.moves, acceptance) if is_fair else None
 
 
-def _judged(inner: InnerChain, points: Floats, logps: Floats, plain: int) -> tuple[float, float]:
-    """Return the acceptance rate, and the posterior's mass where a chain would stick.
-
-    A chain at x accepts a draw y with the chance min(1, w(y) / w(x)), where w = p / q.
-    """
+def _judged(
+    inner: InnerChain, points: Floats, logps: Floats, emulated: Floats, plain: int
+) -> tuple[float, float]:
+    """A chain at x accepts a draw y with the chance min(1, w(y) / w(x)), where w = p / q."""
     if not np.isfinite(logps[:plain]).any():
         return 0.0, 1.0
-    pushed = np.array([inner.values(points / push) for push in _PUSHES])
+    pushed = np.array([inner.outputs(points / push)[:, -1] for push in _PUSHES])
     sampled = special.logsumexp(pushed, 0, (_SHARES / _PUSHES ** points.shape[1])[:, None])
-    masses, misfits = special.softmax(logps - sampled), logps - pushed[0]
+    masses, misfits = special.softmax(logps - sampled), logps - emulated
     seen = masses > 0
     chances = np.exp(np.minimum(misfits[:plain] - misfits[seen, None], 0.0)).mean(axis=1)
     return float(masses[seen] @ chances), float(masses[seen] @ (chances < _STICKY))
 
 
-def _recentred(emulator: Emulator, draws: Floats) -> Emulator:
-    """Return a base with the moments of the draws, without those far out in the floor."""
-    squares = np.square(draws - np.median(draws, axis=0)).sum(axis=1)
-    bulk = draws[squares <= np.quantile(squares, 0.97)]
-    covariance = np.atleast_2d(np.cov(bulk.T))
-    root = np.linalg.cholesky(0.8 * covariance + 0.2 * np.eye(len(covariance)))
-    return Emulator.plain(
-        emulator.positions(bulk.mean(axis=0)), 0.0, emulator.root @ root, _FREEDOM
-    )
+def _recentred(emulator: Emulator, draws: Floats, slopes: Floats) -> Emulator:
+    """Return a new warp, and the base behind it whose Σ solves Σ·cov(slopes)·Σ = cov(draws)."""
+    old, positions = emulator.centre + draws @ emulator.root.T, emulator.positions(draws)
+    slopes = np.linalg.solve(emulator.root.T, slopes.T).T - emulator.warp.turns(old)
+    draws = (warp := Warp.fitted(positions)).inverse(positions)
+    slopes *= np.exp(warp.log_slopes(draws) - emulator.warp.log_slopes(old))
+    slopes += warp.turns(draws)
+    spread, stiffness = (np.atleast_2d(np.cov(rows.T)) for rows in (draws, slopes))
+    half = np.linalg.cholesky(spread + 1e-9 * np.eye(len(spread)))
+    values, axes = np.linalg.eigh(half.T @ stiffness @ half)
+    root = half @ axes * np.maximum(values, 0.1) ** -0.25
+    centre = draws.mean(axis=0) + root @ root.T @ slopes.mean(axis=0)
+    return Emulator.plain(warp, centre, root)

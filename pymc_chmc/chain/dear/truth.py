@@ -44,6 +44,10 @@ class Truth:
     def keep(self) -> None:
         """Accept the last point that was tried."""
 
+    def surplus(self) -> float:
+        """Return about what `try_at` gives beyond `values`, at any point."""
+        return 0.0
+
 
 class Whole(Truth):
     """All the parameters are few."""
@@ -88,6 +92,7 @@ class Latent(Truth):
         self._inner: dict[_Loaded, InnerChain] = {}
         self.few, self.many, self.whitened = laplace.few, laplace.many, np.zeros(laplace.many.size)
         self._probes = np.random.default_rng(0).standard_normal((_SITE_DRAWS, self.whitened.size))
+        self._probe_square = np.square(self._probes[:_PAIRS]).sum() / _PAIRS
 
     def _load(self, point: Floats) -> None:
         self._count()
@@ -110,6 +115,10 @@ class Latent(Truth):
     def keep(self) -> None:
         """Hold on to the factor of the last point that was tried."""
         self._kept, self._tried = self._tried, self._kept
+
+    def surplus(self) -> float:
+        """Return about what `try_at` gives beyond `values`, at any point."""
+        return float(self._probe_square - self.whitened @ self.whitened) / 2
 
     def fit_sites(self, point: Floats) -> None:
         """Move the sites toward the predictors' means and deviations at these parameters."""
