@@ -24,10 +24,16 @@ def libraries() -> list[Any]:
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
+def _setter(library: Any) -> Callable[[int], object]:
+    """From 3.8 on, threadpoolctl's own heeds one thread and ignores the others."""
+    setter: Callable[[int], object] = library.set_num_threads
+    return getattr(library, "_real_set_num_threads", setter)
+
+
 @functools.cache
 def _limits_each_thread(library: Any) -> bool:
     """Limit another thread, and see whether this one, which had more, is still free."""
-    other = threading.Thread(target=library.set_num_threads, args=(1,))
+    other = threading.Thread(target=_setter(library), args=(1,))
     other.start()
     other.join()
     return bool(library.get_num_threads() != 1)
@@ -60,8 +66,8 @@ class _OneThread:
             self._visit.undo.append(functools.partial(swap, swap(1)))
         elif (count := library.get_num_threads()) not in (1, None):
             undo = self._visit.undo if _limits_each_thread(library) else self._undo
-            undo.append(functools.partial(library.set_num_threads, count))
-            library.set_num_threads(1)
+            undo.append(functools.partial(_setter(library), count))
+            _setter(library)(1)
 
     def __enter__(self) -> None:
         self._visit.depth += 1

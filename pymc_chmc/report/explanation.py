@@ -16,6 +16,7 @@ from pymc_chmc.running.preview import preview
 
 _SLOWEST = 3
 _MOST = 0.5  # of a call, from which a stage is worth a word
+_POOR_SHARE = 0.1  # of the draws, as an ESS
 _LONG_SECONDS = 3.0
 
 
@@ -150,7 +151,12 @@ def _advice_on_draws(idata: Any, mixing: list[findings.Mixing], divergences: int
     if alerts.capped_chains(idata):
         return f"Raise max_steps, or reparameterize {listed([x.name for x in mixing[:1]])}."
     if slow := [x for x in mixing if x.ess < least or x.r_hat > findings.R_HAT_LIMIT]:
-        if "nstep_in" not in (stats := idata["sample_stats"]) and np.any(stats.get("emulated", 0)):
+        is_poor = slow[0].ess < _POOR_SHARE * idata["sample_stats"]["diverging"].size
+        if (
+            is_poor
+            and "nstep_in" not in (stats := idata["sample_stats"])
+            and np.any(stats.get("emulated", 0))
+        ):
             return (
                 f"The emulator suits {listed([x.name for x in slow])} poorly: pass emulate=False."
             )

@@ -58,8 +58,13 @@ def test_every_blas_is_held_to_one_thread_in_each_chain_and_then_freed(
 
 def test_the_blas_that_is_loaded_is_limited():
     before = [library.get_num_threads() for library in blas.libraries()]
-    with blas.one_thread:
-        assert {library.get_num_threads() for library in blas.libraries()} <= {1}
+
+    def visit():
+        with blas.one_thread:
+            return {library.get_num_threads() for library in blas.libraries()}
+
+    with ThreadPoolExecutor(1) as other:
+        assert visit() | other.submit(visit).result() | visit() <= {1}
     assert [library.get_num_threads() for library in blas.libraries()] == before
 
 

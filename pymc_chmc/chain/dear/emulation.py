@@ -15,8 +15,8 @@ from pymc_chmc.native.jit import Floats
 from pymc_chmc.warmup.emulator.emulator import Emulator
 from pymc_chmc.warmup.emulator.peak import Peak, climbed, shaped
 
-# A move may be a random walk's: seldom, unless the emulator has far too little density there.
-_FEWEST_WALKS, _MOST_WALKS, _WALKING_MISFIT = 0.01, 0.9, 1.5
+# A move may be a random walk: seldom, unless the emulator has far too little density there.
+_FEWEST_WALKS, _MOST_WALKS, _WALKING_MISFIT = 0.001, 0.7, 2.0
 _MOVED_A_DRAW = 0.6  # the chance for which a draw makes enough tries
 _MOST_TRIES = 4
 _NEAR, _COVERED_MISFIT = 2.0, 2.0
@@ -123,7 +123,7 @@ class Walker:
 
     def draw(self, tries: int) -> "Draw":
         """Move the few parameters so many times, and any latent variables after each."""
-        chances, diverging, inner = 0.0, False, self._inner.stats[0]
+        chances, diverging, inner, calls = 0.0, False, self._inner.stats[0], self.truth.calls
         for _ in range(tries):
             log_ratio = self._move()
             chances += math.exp(min(log_ratio, 0.0))
@@ -135,36 +135,45 @@ class Walker:
         for name in ("step_size", "path_length", "n_trajectories", "split_integrator"):
             record[name] = inner[name]
         record["energy_error"], record["acceptance_rate"] = -log_ratio, chances / tries
-        record["n_steps"], record["diverging"], record["emulated"] = tries, diverging, True
+        record["diverging"], record["emulated"] = diverging, True
+        record["n_steps"] = self.truth.calls - calls
         record["metric_latents"] = len(getattr(self.truth, "many", ()))
         return Draw(chances / tries, record)
 
     def _move(self) -> float:
-        """Pay for one true evaluation, and return the logarithm of the ratio that decided.
+        """Make one exact move, and return the logarithm of the ratio that decided it.
 
-        The transitions are reversible for q, so y is kept with min(1, p(y)·q(x) / (p(x)·q(y))),
-        times the ratio of the chances that this kind of move is chosen at y and at x.
+        With the chance s(x) it is a run of random-walk steps that are reversible for p·s.
+        Otherwise it is transitions that are reversible for q, whose end y is kept with
+        min(1, w(y) / w(x)), where w = p·(1 - s) / q. Either way, p is in balance.
         """
-        rng, emulator = self._rng, self.emulation.emulator
-        before = self._inner.place(self.z)
-        misfit = (
-            self.logp + self._stretch - (level := emulator.level + self.truth.surplus()) - before
-        )
-        if walks := rng.random() < _chance_of_a_walk(misfit):
-            stride = 2.4 * math.exp(rng.uniform(-1.2, 0.3)) / math.sqrt(self.z.size)
-            after = self._inner.place(z := self.z + stride * rng.standard_normal(self.z.size))
-        else:
-            z, after = self._inner.move()
+        rng, size = self._rng, self.z.size
+        level = self.emulation.emulator.level + self.truth.surplus()
+        misfit = self.logp + self._stretch - level - self._inner.place(self.z)
+        if rng.random() >= _chance_of_a_walk(misfit):
+            return self._try(*self._inner.move(), level, misfit, walks=False)[0]
+        for _ in range(4 + 2 * size):
+            stride = 2.4 * math.exp(rng.uniform(-1.5, 0.3)) / math.sqrt(size)
+            z = self.z + stride * rng.standard_normal(size)
+            log_ratio, misfit = self._try(z, self._inner.place(z), level, misfit, walks=True)
+        return log_ratio
+
+    def _try(
+        self, z: Floats, emulated: float, level: float, misfit: float, walks: bool
+    ) -> tuple[float, float]:
+        """Pay for one true evaluation. Return the log ratio, and log p/q where the chain now is."""
+        emulator = self.emulation.emulator
         logp = self.truth.try_at(point := emulator.positions(z))
         stretch = float(emulator.log_jacobians(z))
-        if not math.isfinite(new_misfit := logp + stretch - level - after):
-            return -math.inf
+        if not math.isfinite(new_misfit := logp + stretch - level - emulated):
+            return -math.inf, misfit
         there, here = _chance_of_a_walk(new_misfit), _chance_of_a_walk(misfit)
         if walks:
             log_ratio = (logp + stretch) - (self.logp + self._stretch) + math.log(there / here)
         else:
             log_ratio = new_misfit - misfit + math.log((1 - there) / (1 - here))
-        if math.log1p(-rng.random()) <= log_ratio:
-            self.z, self.point, self.logp, self._stretch = z, point, logp, stretch
-            self.truth.keep()
-        return log_ratio
+        if math.log1p(-self._rng.random()) > log_ratio:
+            return log_ratio, misfit
+        self.z, self.point, self.logp, self._stretch = z, point, logp, stretch
+        self.truth.keep()
+        return log_ratio, new_misfit

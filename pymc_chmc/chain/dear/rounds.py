@@ -18,6 +18,8 @@ _MOST_ROUNDS = 7
 _TUNE, _DRAWS, _TRANSITIONS = 80, 500, 4
 # Scouts are draws that are pushed outward, to find mass that the emulator lacks.
 _PUSHES, _SHARES = np.array([1.0, 1.4, 2.1]), np.array([0.64, 0.24, 0.12])
+# A hole this far below the mode, in log density, is let be; one this near rules the emulator out.
+_FAR_DOWN, _TOO_HIGH = 7.0, 4.0
 _MOST_LOWERINGS, _STRAYED = 4, 2.0
 _GOOD, _FAIR = 0.87, 0.3  # acceptance rates
 _STICKY, _STICKY_MASS = 0.1, 0.01  # a chain leaves such a point with no more than this chance
@@ -39,7 +41,7 @@ class _Rounds:
     ) -> None:
         self._values, self._rng, self._coupling = values, rng, coupling
         self.positions, self.logps = peak.centre[None], np.array([peak.level])
-        self._settings, self.has_holes = Settings(), False
+        self._settings, self.highest_hole = Settings(), -np.inf
         self._use(Emulator.at(peak))
 
     def _use(self, emulator: Emulator) -> None:
@@ -49,14 +51,16 @@ class _Rounds:
         self.moves = self._inner.tune(np.zeros(emulator.centre.size), _TUNE, _TRANSITIONS)
         self._draws = self._inner.draws(_DRAWS)
 
-    def _compare(self, points: Floats) -> tuple[Floats, Floats]:
+    def compare(self, points: Floats) -> tuple[Floats, Floats]:
+        """Pay for the true log density of some `z`, and return it beside the emulator's."""
+        found = self._values(positions := self.emulator.positions(points))
+        self.positions = np.vstack([self.positions, positions])
+        self.logps = np.r_[self.logps, found]
+        return self._beside(points, found)
+
+    def _beside(self, points: Floats, logps: Floats) -> tuple[Floats, Floats]:
         emulator = self.emulator
-        found = self._values(positions := emulator.positions(points))
-        self.positions, self.logps = (
-            np.vstack([self.positions, positions]),
-            np.r_[self.logps, found],
-        )
-        true = found + emulator.log_jacobians(points) - emulator.level
+        true = logps + emulator.log_jacobians(points) - emulator.level
         return true, emulator.above_floor(points, self._inner.outputs(points)[:, -1])
 
     def judge(self, follows_axes: bool) -> tuple[float, float]:
@@ -65,12 +69,16 @@ class _Rounds:
         points = (
             self._rng.permutation(self._draws)[: counts.sum()] * _PUSHES.repeat(counts)[:, None]
         )
-        seen = [(points, *self._compare(points))]
-        verdict = _judged(self._inner, *seen[0], counts[0])
-        seen += [scouts.along_axes(self._compare, self.emulator)] if follows_axes else []
-        points, true, emulated = map(np.concatenate, zip(*seen, strict=True))
+        true, emulated = self.compare(points)
+        verdict = _judged(self._inner, points, true, emulated, counts[0])
+        if follows_axes:
+            scouts.along_axes(self.compare, self.emulator)
         if np.isfinite(offset := np.median((true - emulated)[: counts[0]])):
-            self.has_holes = scouts.chase(self._compare, points, true, emulated + offset, self._rng)
+            points = self.emulator.whitened(self.positions)
+            true, emulated = self._beside(points, self.logps)
+            self.highest_hole = scouts.chase(
+                self.compare, points, true - offset, emulated, self._rng
+            )
         return verdict
 
     def refit(self) -> None:
@@ -89,16 +97,20 @@ class _Rounds:
 
 def fitted(values: Values, peak: Peak, rng: np.random.Generator, coupling: float) -> Fitted | None:
     """Return None if the last round still finds the emulator poor, or lacking somewhere."""
-    rounds = _Rounds(values, peak, rng, coupling)
+    rounds, size = _Rounds(values, peak, rng, coupling), peak.centre.size
     for number in range(_MOST_ROUNDS):
         acceptance, sticky_mass = rounds.judge(follows_axes=number == 1)
         log.debug("Emulator: acceptance %.2f, sticky mass %.3f", acceptance, sticky_mass)
         rounds.refit()
-        is_safe = sticky_mass < _STICKY_MASS / 4 and not rounds.has_holes
+        is_safe = sticky_mass < _STICKY_MASS / 4 and rounds.highest_hole < -_FAR_DOWN - size / 2
         if number and acceptance > _GOOD - 0.02 * number and is_safe:
             break
     is_fair = acceptance > _FAIR and sticky_mass < _STICKY_MASS
-    return Fitted(rounds.emulator, rounds.moves, acceptance) if is_fair else None
+    if not is_fair or rounds.highest_hole > -_TOO_HIGH - size / 4:
+        return None
+    if scouts.has_heavy_tail(rounds.compare, rounds.emulator):
+        return None
+    return Fitted(rounds.emulator, rounds.moves, acceptance)
 
 
 def _judged(

@@ -11,37 +11,53 @@ from pymc_chmc.warmup.emulator.emulator import Emulator
 Compare = Callable[[Floats], tuple[Floats, Floats]]
 _DISTANCES, _LASTING = (3.5, 5.0, 7.0, 10.0, 14.0), 7.0
 _GENERATIONS, _LEAST_MISFIT = 4, 0.7
-_STICKY_MISFIT, _REACHED = 2.0, 7.0
-_PUSH, _JITTER = 0.25, 0.35
+_STICKY_MISFIT = 2.0
+_TAIL_BEGINS, _TAIL_MASS = 7.0, 0.008
+_PUSH, _JITTER = 0.25, 0.6
 
 
-def along_axes(compare: Compare, emulator: Emulator) -> tuple[Floats, Floats, Floats]:
-    """Follow each coordinate outward, both ways, while the density lasts. Return what was seen."""
+def _both_ways(emulator: Emulator) -> Floats:
     ways = emulator.root / emulator.deviations[:, None]
-    ways, seen = np.vstack([ways, -ways]), []
+    return np.vstack([ways, -ways])
+
+
+def along_axes(compare: Compare, emulator: Emulator) -> None:
+    """Follow each coordinate outward, while the density lasts."""
+    ways = _both_ways(emulator)
     for distance in _DISTANCES:
-        seen.append((distance * ways, *compare(distance * ways)))
-        ways = ways[seen[-1][1] > -_LASTING]
-    points, true, emulated = map(np.concatenate, zip(*seen, strict=True))
-    return points, true, emulated
+        ways = ways[compare(distance * ways)[0] > -_LASTING]
+
+
+def has_heavy_tail(compare: Compare, emulator: Emulator) -> bool:
+    """Say whether some coordinate has mass far out, where the emulator has next to none."""
+    points = _TAIL_BEGINS * _both_ways(emulator)
+    while len(points):
+        true, emulated = compare(points)
+        lasts = true + np.log(np.linalg.norm(points, axis=1)) > np.log(_TAIL_MASS)
+        if (lasts & (true - emulated > _STICKY_MISFIT)).any():
+            return True
+        points = 2 * points[lasts]
+    return False
 
 
 def chase(
     compare: Compare, points: Floats, true: Floats, emulated: Floats, rng: np.random.Generator
-) -> bool:
+) -> float:
     """Breed from the points with the largest p² / q, and so follow a ridge out of the bulk.
 
-    Say whether a chain could stick at any of them.
+    Return the highest true log density at which a chain could stick.
     """
     size = points.shape[1]
-    for _ in range(_GENERATIONS):
-        harms = np.where(true - emulated > _LEAST_MISFIT, 2 * true - emulated, -np.inf)
-        harms[true < -2 * _LASTING - size] = -np.inf
-        worst = np.argsort(-harms)[: 2 + size // 2]
+    for generation in range(_GENERATIONS):
+        # The first parents also lie where bumps have caught up with a ridge that may go on.
+        expected = emulated if generation else np.minimum(emulated, -np.square(points).sum(1) / 2)
+        harms = np.where(true - expected > _LEAST_MISFIT, 2 * true - expected, -np.inf)
+        harms[true < -_LASTING - size / 2 - 2] = -np.inf
+        worst = np.argsort(-harms)[: 3 + size // 2]
         if not (parents := points[worst[np.isfinite(harms[worst])]].repeat(2, axis=0)).size:
             break
         bred = parents * (1 + _PUSH * rng.random((len(parents), 1)))
-        bred += _JITTER * rng.standard_normal(bred.shape)
+        bred += _JITTER * rng.random((len(parents), 1)) * rng.standard_normal(bred.shape)
         pairs = zip((points, true, emulated), (bred, *compare(bred)), strict=True)
         points, true, emulated = map(np.concatenate, pairs)
-    return bool(((true - emulated > _STICKY_MISFIT) & (true > -_REACHED - size / 2)).any())
+    return float(true[true - emulated > _STICKY_MISFIT].max(initial=-np.inf))

@@ -105,7 +105,7 @@ def _sums(job: Job, survey: Survey, nudge: float) -> dict[str, Floats]:
     rows = max(1, _BLOCK_NUMBERS // max(size, job.outputs.size))
     names = [] if job.outputs.is_random else list(job.outputs.shapes)
     sums = {_DENSITY: np.full((count, 1), np.nan)} | {n: np.full((count, 2), np.nan) for n in names}
-    evaluator = Evaluator(job.density)
+    evaluator = Evaluator(job.density.values() if job.density.offer() else job.density)
     with blas.one_thread, turn(job.runs_user_code), np.errstate(all="ignore"):
         for block in np.array_split(np.arange(count), -(-count // rows)):
             uniform = (bits.random_raw((block.size, size)) >> 11) * 2.0**-52 - 1

@@ -17,6 +17,7 @@ from pymc_chmc.warmup.emulator.warp import Warp
 _FREEDOM = 100.0
 # These are part of the stored format.
 _FLOOR_SHARE, _FLOOR_FREEDOM, _FLOOR_WIDTH = 0.04, 3.0, 1.3
+_CAUTION = 0.4
 KNOTS = np.arange(-6.0, 6.1, 1.0)  # of the bumps along single coordinates, in their deviations
 _KNOT_WIDTH = 1.3
 
@@ -24,7 +25,7 @@ _KNOT_WIDTH = 1.3
 class Emulator(NamedTuple):
     """A log density of `z`, where the position is `warp(centre + root·z)`:
 
-    log(exp(t(z) + Σᵢ weightᵢ·exp(-|z - pointᵢ|² / 2·length²) + Σₖ curveₖ(xₖ)) + floor(z))
+    log(exp(t(z) + Σᵢ weightᵢ·exp(-|z - pointᵢ|² / 2·length²) + Σₖ curveₖ(yₖ))^power + floor(z))
     """
 
     warp: Warp
@@ -91,8 +92,13 @@ class Emulator(NamedTuple):
             fitted += self._bumps(z, squares) + self._curves(z)
         if has_floor:
             floor = self._floor(squares, lambda x: x.then("log1p"))
-            fitted = floor + softplus(fitted - floor)
+            fitted = floor + softplus(fitted * self._power - floor)
         return Listing(source, size, gradient_and_value(fitted, source))
+
+    @property
+    def _power(self) -> float:
+        """A little below 1, since too much mass in a tail costs far less than too little."""
+        return 1 - _CAUTION / math.sqrt(self.centre.size + 2)
 
     def _floor(self, squares: Any, log1p: Callable[[Any], Any]) -> Any:
         size, spread = self.centre.size, _FLOOR_FREEDOM * _FLOOR_WIDTH**2
@@ -104,7 +110,7 @@ class Emulator(NamedTuple):
 
     def above_floor(self, z: Floats, fitted: Floats) -> Floats:
         """Return the log density, given what it is without the floor."""
-        return np.logaddexp(fitted, self._floor(np.square(z).sum(axis=1), np.log1p))
+        return np.logaddexp(fitted * self._power, self._floor(np.square(z).sum(axis=1), np.log1p))
 
     def _bumps(self, z: Node, squares: Node) -> Node:
         sharpness = self.length**-2
