@@ -1,5 +1,6 @@
 """`compare`: should this model switch to `ChaoticHMC`?"""
 
+import contextlib
 import importlib.util
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -10,6 +11,7 @@ import pandas as pd
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep, CompoundStep
 
+from pymc_chmc.host import compat
 from pymc_chmc.host.interception import intercepted
 from pymc_chmc.model.density import continuous_variables, model_in_use
 from pymc_chmc.report import plots, scores
@@ -122,7 +124,7 @@ def compare(
         "compute_convergence_checks": False,
     }
     samplers: dict[str, Sampler] = {
-        "ChaoticHMC": _with_step(ChaoticHMC),
+        "ChaoticHMC": _with_step(lambda: _our_step(model)),
         "NUTS": lambda **options: pm.sample(nuts_sampler="pymc", **options),
     }
     for label, entry in _labelled(also):
@@ -139,6 +141,13 @@ def compare(
         seconds[label] = time.perf_counter() - began
     var_names = tuple(variable.name for variable in model.free_RVs)
     return Comparison(scores.table(results, seconds, var_names), results, var_names)
+
+
+def _our_step(model: Any) -> ChaoticHMC:
+    if model.discrete_value_vars and all(map(compat.suits_us, model.free_RVs)):
+        with contextlib.suppress(ValueError):  # then PyMC's steps take the discrete variables
+            return ChaoticHMC(model.value_vars)
+    return ChaoticHMC()
 
 
 def _with_step(build: Callable[[], Any]) -> Sampler:

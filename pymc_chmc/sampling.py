@@ -9,6 +9,7 @@ from typing import Any
 from pymc_chmc.chain.loading import compiling_ahead
 from pymc_chmc.host import bambi, hooks
 from pymc_chmc.model.density import model_in_use
+from pymc_chmc.model.discrete.joint import NotSummedError
 from pymc_chmc.model.gradient import NoGradientError
 from pymc_chmc.report import alerts
 from pymc_chmc.report.progress import ChainBars
@@ -97,6 +98,8 @@ def _sample(request: Request) -> Any:
                 return _sample_in_kernel(request)
             except NoGradientError:
                 reason = "an Op in the model has no gradient"
+            except NotSummedError as error:
+                reason = f"PyMC's steps take the discrete variables: {error}"
         return through_pymc.sample(request, reason, ChaoticHMC)
 
 

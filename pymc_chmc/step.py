@@ -15,9 +15,10 @@ from pymc.step_methods.compound import Competence, StepMethodState
 from pymc.vartypes import continuous_types
 
 from pymc_chmc.chain import loading
-from pymc_chmc.chain.dear.driver import DearDriver, driver_for
+from pymc_chmc.chain.dear.driver import DearDriver
 from pymc_chmc.chain.dear.emulation import Emulation
 from pymc_chmc.chain.driver import Driver
+from pymc_chmc.chain.drivers import driver_for
 from pymc_chmc.chain.options import DEFAULT_TARGET_ACCEPT, Options
 from pymc_chmc.chain.state import Chain
 from pymc_chmc.core.stats import STAT_NAMES, STATS, column
@@ -26,7 +27,9 @@ from pymc_chmc.host.compound import SharesStats
 from pymc_chmc.host.hooks import Ending, Hosted
 from pymc_chmc.host.progress_columns import StepColumns
 from pymc_chmc.model import diagnosis, likeness
-from pymc_chmc.model.density import Density, continuous_variables, model_in_use
+from pymc_chmc.model.density import chosen_variables, continuous_variables, model_in_use
+from pymc_chmc.model.discrete.density import continuous_first, density_of
+from pymc_chmc.model.discrete.joint import NotSummedError
 from pymc_chmc.model.layout import Point
 from pymc_chmc.native import blas
 from pymc_chmc.native.jit import Floats
@@ -110,6 +113,8 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
         model = kwargs["model"] = model_in_use(kwargs.get("model"))
         if not args and kwargs.get("vars") is None:
             kwargs["vars"] = continuous_variables(model)
+            if model.discrete_value_vars and all(map(compat.suits_us, model.free_RVs)):
+                alerts.say_how_to_hand_over(model)
         return super().__new__(cls, *args, **kwargs)
 
     def __init__(
@@ -160,7 +165,7 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
         self.blocked = checks.flag("blocked", blocked)
         self.rng = compat.get_random_generator(checks.generator("rng", rng))
         self._home = self._model = model_in_use(model)
-        self.vars = continuous_variables(self._model, vars)
+        self.vars = chosen_variables(self._model, vars)
         self.var_names = tuple(variable.name for variable in self.vars)
         self._compile_kwargs = checks.mapping("compile_kwargs", compile_kwargs)
         self._rewrite = checks.flag("rewrite", rewrite)
@@ -186,11 +191,18 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
         return point
 
     def _compile(self, point: Point) -> None:
-        size = sum(np.size(point[name]) for name in self.var_names)
+        size = sum(np.size(point[v.name]) for v in self.vars if v.dtype in continuous_types)
         self._fixed_metric = self._options.fixed_metric(size)
         through_pymc.warn_of_misfits(self._model, point)
         how = self._compile_kwargs, self._rewrite, False, self._options.may_emulate
-        self._density = Density(self._model, self.vars, point, *how)
+        try:
+            self._density = density_of(self._model, self.vars, point, *how)
+        except NotSummedError as error:
+            names = ", ".join(v.name for v in self.vars if v.dtype not in continuous_types)
+            raise ValueError(
+                f"vars holds the discrete {names}, which ChaoticHMC cannot take here, since "
+                f"{error}. Leave out what is discrete, and pm.sample gives it a step of its own."
+            ) from None
         self._program = self._density.program
         self._stats = np.zeros(1, STATS)
         loading.load_small_parts()  # now, so that forked workers inherit them
@@ -219,11 +231,11 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
         """Fit what the chains share, here and not in each worker."""
         lap = Lap()
         for start in starts:
-            if not self._density.layout.fits(start):
+            if not self._density.whole_layout.fits(start):
                 self._compile(start)
             self._density.condition(start)
             self._density.fit_ahead(
-                self._density.layout.flatten(start), self._options, tune, threads
+                self._density.whole_layout.flatten(start), self._options, tune, threads
             )
         self._watch.seconds["compiling"] += (compiling := lap.read()[1])
         self._watch.seconds["draws"] -= compiling  # PyMC's clock is running already
@@ -235,7 +247,7 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
 
     def covers(self, model: Any) -> bool:
         """Say whether the step samples all of a model, in the model's order."""
-        return bool(self.vars == model.value_vars)
+        return bool(self._density.variables == continuous_first(model, model.value_vars))
 
     def hand_over(self, request: Request) -> None:
         """Have the kernel alone make the draws that this step would."""
@@ -292,7 +304,7 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
         """Make one draw."""
         with blas.one_thread:
             position = self._hamiltonian_step(self._catch_up(point))
-        moved = {**point, **self._density.layout.unflatten(position)}
+        moved = {**point, **self._density.whole_layout.unflatten(position)}
         self._run.last_point = _fingerprint(moved)
         return moved, [self._report(moved)]
 
@@ -300,13 +312,13 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
         """Make one draw from a flat vector in the order of `vars`."""
         density = self._density
         point, stats = self.step(density.point(np.asarray(q0.data)))
-        flat = density.layout.flatten(point).astype(q0.data.dtype)
+        flat = density.whole_layout.flatten(point).astype(q0.data.dtype)
         return RaveledVars(flat, q0.point_map_info), stats
 
     def _hamiltonian_step(self, driver: Driver | DearDriver) -> Floats:
         if not self.tune:
             driver.end_warm_up()
-        positions = np.empty((1, self._density.size))
+        positions = np.empty((1, self._density.whole_layout.size))
         self._stats[:] = 0
         driver.advance(positions, self._stats)
         return positions[0]
@@ -317,11 +329,12 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
         moved = _fingerprint(point) != run.last_point
         if self._is_alone and not moved and driver is not None and driver.rng is self.rng:
             return driver
-        if moved and not self._density.layout.fits(point):  # new data resized a variable
+        if moved and not self._density.whole_layout.fits(point):  # new data resized a variable
             self._compile(point)
             run.chain = None
         density = self._density
         stale = density.condition(point, in_mid_chain=run.chain is not None)
+        density.settle()
         if is_new := density.program is not self._program:
             driver, self._program = None, density.program
         if run.chain is not None and isinstance(run.chain.mover, Emulation) and stale:
@@ -333,14 +346,14 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
             shared = bool(density.others)
             chain = Chain(self._options, density.size, self._fixed_metric, shares_model=shared)
             driver = driver_for(chain, density, self.rng, emulates=run.emulates)
-            driver.start(density.layout.flatten(point), warm_up=self.tune, tune=run.tune)
+            driver.start(density.whole_layout.flatten(point), warm_up=self.tune, tune=run.tune)
             run.chain, moved, stale = driver.chain, False, False
         elif driver is None or driver.rng is not self.rng:
             driver = driver_for(run.chain, density, self.rng)
             stale = not driver.is_current()
         self._driver = driver
         if moved or stale:
-            driver.move_to(density.layout.flatten(point))
+            driver.move_to(density.whole_layout.flatten(point))
         return driver
 
     def _report(self, point: Point) -> dict[str, Any]:

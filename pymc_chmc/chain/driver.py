@@ -49,6 +49,7 @@ class Driver:
         self.evaluator = Evaluator(target)
         self.refit_turn: AbstractContextManager[Any] = nullcontext()
         self._stream = Stream.of(rng)
+        self.helds = np.zeros((0, 0))  # rows for what is held at each of the next draws
         self._no_rows = np.zeros((0, target.size))
         self._bind()
         arguments = self._arguments(self._no_rows, self._no_rows, np.zeros(0, STATS))
@@ -68,7 +69,7 @@ class Driver:
             if self._place(position + offset):
                 break
         else:
-            raise self.target.bad_start(position)
+            raise self._bad_start(position)
         if warm_up:
             self._approach()
             proposal = self._take_proposal(position) if options.follows_scales else None
@@ -101,7 +102,7 @@ class Driver:
     def move_to(self, position: Floats) -> None:
         """Go on from `position`, because it or the density was changed from outside."""
         if not self._place(position):
-            raise self.target.bad_start(position)
+            raise self._bad_start(position)
         self._whiten()
 
     def place_whitened(self, position: Floats) -> float:
@@ -154,6 +155,7 @@ class Driver:
         return (
             *(self.binding.system, plan, chain.tuners, self._stream, chain.states),
             *(chain.points, chain.draw, chain.unbilled, self._blank, positions, gradients, stats),
+            self.helds,
         )
 
     def _draw(self, positions: Floats, gradients: Floats, stats: Any) -> int:
@@ -161,6 +163,9 @@ class Driver:
         self.chain.draw += count
         self.chain.unbilled = 0
         return count
+
+    def _bad_start(self, position: Floats) -> Exception:
+        return self.target.bad_start(position)
 
     def _evaluate(self, position: Floats) -> Floats:
         if not np.isfinite(position).all():

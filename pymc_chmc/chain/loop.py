@@ -6,14 +6,15 @@ from typing import Any
 import numba
 import numpy as np
 
-from pymc_chmc.core.integrators import MOMENTUM
+from pymc_chmc.core.integrators import FORCE, MOMENTUM, WHITENED
 from pymc_chmc.core.kinetic import draw_momentum
 from pymc_chmc.core.overrelaxation import overrelax
 from pymc_chmc.core.plan import JITTER, Plan
-from pymc_chmc.core.system import System
+from pymc_chmc.core.system import System, evaluate
 from pymc_chmc.core.transition import Outcome, Path, transition
 from pymc_chmc.native.calls import Stream, uniform
 from pymc_chmc.native.jit import Floats, entry, inner
+from pymc_chmc.native.routines import call_routine
 from pymc_chmc.native.vectors import copy
 from pymc_chmc.warmup.path_length import exploring_factor
 from pymc_chmc.warmup.step_size import update
@@ -104,8 +105,9 @@ def _run(
     positions: Floats,
     gradients: Floats,
     stats: Any,
+    helds: Floats,
 ) -> int:
-    """Fill the rows of `positions`, `stats` and any of `gradients`; return how many were filled.
+    """Fill the rows of `positions`, `stats` and any of the others; return how many were filled.
 
     `unbilled` gradients were spent on the starting point, and count toward the first draw.
     Each record starts as a copy of `blank`.
@@ -128,11 +130,17 @@ def _run(
                 largest = (1.0 + JITTER) * plan.length
                 update(tuner, outcome.step_quality, plan.target_accept, outcome.hit_wall, largest)
             _note(record, outcome, plan.repeats)
+            for k in range(len(system.between)):
+                if call_routine(system.between[k].forward, kept[0], system.between[k].table):
+                    kept[0, -1] = evaluate(system, states[0, WHITENED], states[0, FORCE])
+                    copy(system.output, kept[1])
         record.lp, record.n_steps = kept[1, -1], model.calls - first_call
         record.n_trajectories = plan.repeats
         copy(kept[0], positions[row])
         if row < len(gradients):
             copy(kept[1], gradients[row])
+        if row < len(helds):
+            copy(system.held, helds[row])
         if model.pause:
             return row + 1
     return len(stats)

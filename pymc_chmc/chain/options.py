@@ -91,8 +91,12 @@ class Options:
     @property
     def may_emulate(self) -> bool:
         """Whether an emulator is allowed. It is not where the user has fixed the dynamics."""
-        fixed = self.step_size, self.n_steps, self.path_length, self.scaling
-        return self.emulate and all(each is None for each in fixed) and self.refresh == 1
+        return self.emulate and self.may_repeat and self.scaling is None
+
+    @property
+    def may_repeat(self) -> bool:
+        """Whether warm-up may make a draw of several transitions."""
+        return not (self.step_size or self.n_steps or self.path_length or self.refresh < 1)
 
     def first_plan(self, size: int, reserved: int) -> Plan:
         """Return the plan that the options ask for, with a guess for all that they leave open."""

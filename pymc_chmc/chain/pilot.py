@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from pymc_chmc.chain.dear.driver import DearDriver
 from pymc_chmc.chain.driver import Driver, Target
+from pymc_chmc.chain.drivers import driver_for
 from pymc_chmc.chain.options import Options
 from pymc_chmc.chain.state import Chain
 from pymc_chmc.core.stats import STATS
@@ -22,10 +24,17 @@ def pilot(target: Target, start: Floats, rng: np.random.Generator) -> tuple[Floa
     return positions, driver.evaluator.map(positions)[:, :-1]
 
 
+def short_run(target: Target, start: Floats, rng: np.random.Generator) -> Floats:
+    """Return the last whole positions of such a chain, on a density with discrete unknowns."""
+    driver = driver_for(Chain(Options(metric="static"), target.size, None), target, rng)
+    driver.start(start, warm_up=True, tune=_DRAWS)
+    return _run(driver, _DRAWS)[-_KEPT:]
+
+
 def still_suits(target: Target, start: Floats, options: Options, earlier: Tuning) -> bool:
     """Say whether a short warm-up from the `earlier` tuning is enough for this density."""
-    chain = Chain(options, start.size, None)
-    driver = Driver(chain, target, np.random.default_rng(0))
+    chain = Chain(options, target.size, None)
+    driver = driver_for(chain, target, np.random.default_rng(0))
     if not driver.inherit(earlier, start, SHORT_TUNE):
         return False
     _run(driver, SHORT_TUNE)
@@ -33,8 +42,8 @@ def still_suits(target: Target, start: Floats, options: Options, earlier: Tuning
     return chain.warm_up.suits(chain.maps, chain.tuners)
 
 
-def _run(driver: Driver, draws: int) -> Floats:
-    positions, stats = np.empty((draws, driver.target.size)), np.zeros(draws, STATS)
+def _run(driver: Driver | DearDriver, draws: int) -> Floats:
+    positions, stats = np.empty((draws, driver.chain.whole_position.size)), np.zeros(draws, STATS)
     while (done := driver.chain.draw) < draws:
         driver.advance(positions[done:], stats[done:])
     return positions

@@ -37,6 +37,7 @@ from pymc_chmc.warmup.refresh import Refresh, Tuning
 from pymc_chmc.warmup.scale_map.tuner import ScaleTuner
 from pymc_chmc.warmup.schedule import WarmUp
 from pymc_chmc.warmup.step_size import TUNER
+from pymc_chmc.warmup.sweeps import SweepTuner
 from pymc_chmc.warmup.tuning import Brief, Proposal
 from pymc_chmc.warmup.windows import Windows
 
@@ -49,7 +50,7 @@ _LASTING = (
 # These may change freely: another release starts an unfinished warm-up again.
 _PASSING = (
     *(WarmUp, Refresh, Windows, History, HotStart, Checkpoint, CoordinateTuner, BendTuner),
-    *(ScaleTuner, LengthTuner, IntegratorTuner, Brief, Proposal, Resting, SliceTuner),
+    *(ScaleTuner, LengthTuner, IntegratorTuner, Brief, Proposal, Resting, SliceTuner, SweepTuner),
 )
 CODEC = Codec(_LASTING, {"tuner": TUNER})
 _WARM_UP_CODEC = Codec((*_LASTING, *_PASSING), {"tuner": TUNER, "stats": STATS})
@@ -86,12 +87,14 @@ def as_data(seeded: SeededChain) -> dict[str, Any]:
     data = {"rng": seeded.rng.bit_generator.state, "draw": chain.draw, "unbilled": chain.unbilled}
     data |= {"maps": chain.maps, "plan": chain.plan, "tuners": chain.tuners}
     data |= {"state": chain.states[0], "point": chain.points[0]}
+    if chain.discrete.size:
+        data |= {"discrete": chain.discrete, "key": chain.key}
     if chain.mover is not None:
         data["mover"] = chain.mover
     if chain.draw == 0 or chain.is_warming_up:
         data |= {"start": seeded.start, "earlier": seeded.earlier}
     if chain.is_warming_up:
-        tuners = _WARM_UP_CODEC.dumps(chain.warm_up or chain.settling)
+        tuners = _WARM_UP_CODEC.dumps((chain.warm_up, chain.settling))
         data |= {"release": SOURCE_DIGEST, "warm_up": tuners}
     return data
 
@@ -106,7 +109,8 @@ def from_data(data: dict[str, Any], options: Options) -> SeededChain:
         chain.maps, chain.plan, chain.tuners = data["maps"], data["plan"], data["tuners"]
         chain.states[0], chain.points[0] = data["state"], data["point"]
         chain.draw, chain.unbilled = data["draw"], data["unbilled"]
-        tuners = _WARM_UP_CODEC.loads(data["warm_up"]) if "warm_up" in data else None
         chain.mover = data.get("mover")
-        chain.warm_up, chain.settling = (None, tuners) if chain.mover else (tuners, None)
-    return SeededChain(chain, rng, data.get("start", chain.position.copy()), data.get("earlier"))
+        chain.discrete, chain.key = data.get("discrete", chain.discrete), data.get("key", 0)
+        if "warm_up" in data:
+            chain.warm_up, chain.settling = _WARM_UP_CODEC.loads(data["warm_up"])
+    return SeededChain(chain, rng, data.get("start", chain.whole_position), data.get("earlier"))

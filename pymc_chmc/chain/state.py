@@ -12,6 +12,7 @@ from pymc_chmc.native.jit import Floats
 from pymc_chmc.warmup.refresh import Refresh
 from pymc_chmc.warmup.schedule import WarmUp
 from pymc_chmc.warmup.step_size import new_tuners
+from pymc_chmc.warmup.sweeps import SweepTuner
 
 if TYPE_CHECKING:
     from pymc_chmc.chain.dear.driver import Resting
@@ -37,7 +38,8 @@ class Chain:
         self.warm_up: WarmUp | Refresh | None = None
         # In place of the plan and its warm-up, on a dear density.
         self.mover: Emulation | Slicing | None = None
-        self.settling: Resting | SliceTuner | None = None
+        self.settling: Resting | SliceTuner | SweepTuner | None = None
+        self.discrete, self.key = np.zeros(0), 0  # their last values, and the draw-back's seed
         self.states = np.zeros((3, 3, size))
         self.points = np.zeros((2, 2, size + 1))
         self.states[0, MOMENTUM] = np.nan  # not drawn yet
@@ -53,6 +55,11 @@ class Chain:
     def position(self) -> Floats:
         """The current position, as a view."""
         return self.points[0, 0, :-1]
+
+    @property
+    def whole_position(self) -> Floats:
+        """The position, followed by any discrete values."""
+        return np.concatenate([self.position, self.discrete])
 
     @property
     def output(self) -> Floats:

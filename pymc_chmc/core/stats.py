@@ -21,6 +21,7 @@ STATS = np.dtype(
         ("split_integrator", np.bool_),
         ("diverging", np.bool_),
         ("reached_max_steps", np.bool_),
+        ("accepted", np.float64),
         ("emulated", np.bool_),
         ("nstep_out", np.int32),
         ("nstep_in", np.int32),
@@ -28,14 +29,20 @@ STATS = np.dtype(
     align=True,
 )
 OF_EMULATORS, OF_SLICES = ("emulated",), ("nstep_out", "nstep_in")
-STAT_NAMES = tuple(n for n in STATS.names or () if n not in OF_EMULATORS + OF_SLICES)
+OF_METROPOLIS = ("accepted", "accept", "scaling")
+_OPTIONAL = (*OF_EMULATORS, *OF_SLICES, *OF_METROPOLIS)
+STAT_NAMES = tuple(name for name in STATS.names or () if name not in _OPTIONAL)
 
 
 def is_optional(name: str) -> bool:
     """Say whether a statistic is one that only some models report."""
-    return name.startswith("follows_") or name in OF_EMULATORS + OF_SLICES
+    return name.startswith("follows_") or name in _OPTIONAL
 
 
 def column(stats: Any, name: str) -> Any:
     """Return one statistic of some records."""
-    return stats["metric_latents"] > 0 if name.startswith("follows_") else stats[name]
+    if name.startswith("follows_"):
+        return stats["metric_latents"] > 0
+    return (
+        np.ones(len(stats)) if name == "scaling" else stats[{"accept": "accepted"}.get(name, name)]
+    )

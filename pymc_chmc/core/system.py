@@ -21,6 +21,8 @@ class System(NamedTuple):
     model: Any  # an `Evaluator`'s record
     position: Floats
     output: Floats
+    between: Any = np.zeros(0, MAP)  # a routine that may change the density, and then returns 1
+    held: Floats = np.zeros(0)  # what it changes
 
 
 @inner

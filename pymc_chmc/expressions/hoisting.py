@@ -31,14 +31,14 @@ def over_steps(
     steps: int, carries: Sequence[Carry], streams: Sequence[Stream], outputs: Sequence[Node]
 ) -> list[Node]:
     """Return each output's rows for all steps. A body may read nodes from outside it, too."""
-    outside = _AllSteps(steps, {stream.row: stream.whole for stream in streams})
+    outside = AllSteps(steps, {stream.row: stream.whole for stream in streams})
     width = sum(x.size for x in (*outside.known, *(c.before for c in carries), *outputs))
     states = {carry.before: carry for carry in carries}
     order = in_order(outputs, lambda x: (states[x].after,) if x in states else x.args)
     states = {before: states[before] for before in order if before in states}
     order = in_order([*outputs, *(carry.after for carry in states.values())])
     varying = _reached(order, {*states, *outside.known})
-    awkward = {x for x in varying if x.args and not _can_leave(x, _WIDEST * width)}
+    awkward = {x for x in varying if x.args and not can_leave(x, _WIDEST * width)}
     bound = _reached(order, {*states, *awkward})
     # A state that only repeats what a step before could have computed is a stream too.
     while delayed := [carry for carry in states.values() if carry.after not in bound]:
@@ -71,13 +71,14 @@ def _is_dear(node: Node) -> bool:
     return PRIMITIVES[node.op].price >= 1 if node.op in PRIMITIVES else node.op == "pick"
 
 
-def _can_leave(node: Node, widest: int) -> bool:
+def can_leave(node: Node, widest: int) -> bool:
+    """Say whether `AllSteps` can compute a node for all steps at once."""
     by_rows = node.op not in dense.WHOLE or node.op in ("pick", "place", "running_sum")
     return node.size <= widest and (by_rows or 0 < unrolled.work(node) <= _MOST_WORK)
 
 
 def _add_loop(
-    outside: "_AllSteps",
+    outside: "AllSteps",
     carries: list[Carry],
     awkward: set[Node],
     stays: set[Node],
@@ -110,7 +111,7 @@ def _add_loop(
     outside.known |= {w.node: rows(node, w, steps) for w in windows.reads[: len(carries)]}
 
 
-class _AllSteps:
+class AllSteps:
     """`known` has each node that varies, as its rows for one step after another."""
 
     def __init__(self, steps: int, known: dict[Node, Node]) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
+from pymc_chmc.expressions import dense
 from pymc_chmc.expressions.nodes import (
     FEW_ROWS,
     Node,
@@ -28,6 +29,8 @@ def remade(node: Node, args: Sequence[Node]) -> Node:
         return collect(node.size, list(zip(args, node.data, strict=True)), node.op)
     if node.op == "product":
         return product(node.data, args[0])
+    if node.op == "pick" and args[1].op == "constant" and node.size == node.data[1]:
+        return dense.pick(args[0], node.data[0], args[1], node.size)
     assert node.op != "given" or not node.data, "slopes are added by the last pass that rewrites"
     whole = [filled(new, old.size) for new, old in zip(args, node.args, strict=True)]
     return make(node.op, node.size, whole, node.data)

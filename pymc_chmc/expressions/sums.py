@@ -1,5 +1,7 @@
 """Add up a vector, with as little work for each row as the same sum allows."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pymc_chmc.expressions import dense
@@ -31,15 +33,15 @@ def total(node: Node, rows: int) -> Node:
     return _Adder().total(node, np.ones(rows))
 
 
-def holds_everywhere(truth: Node, rows: int) -> Node:
+def holds_everywhere(truth: Node, rows: int, add: Callable[[Node, int], Node] = total) -> Node:
     """Return 1 if every row is 1, and 0 if one is 0."""
     if truth.size == 1:
         return truth
     if truth.op == "gather" and rows > FEW_ROWS:
         used = np.flatnonzero(np.bincount(truth.data))
         if used.size < rows or used.size == truth.args[0].size:
-            return holds_everywhere(gather(truth.args[0], used), used.size)
-    return apply("equal", total(truth, rows), rows)
+            return holds_everywhere(gather(truth.args[0], used), used.size, add)
+    return apply("equal", add(truth, rows), rows)
 
 
 def _terms(node: Node) -> list[tuple[Node, float]]:

@@ -147,9 +147,34 @@ def step_methods() -> list[Any]:
     return list(vars(pymc).get("STEP_METHODS", pymc.step_methods.STEP_METHODS))
 
 
-def suits_nuts(variable: Any) -> bool:
-    """Say whether PyMC would give NUTS this random variable, if it had a gradient."""
-    return max(step_methods(), key=lambda step: step._competence(variable, True)) is pymc.NUTS
+def _step_for(variable: Any) -> Any:
+    return max(step_methods(), key=lambda step: step._competence(variable, True))
+
+
+def suits_us(variable: Any) -> bool:
+    """Say whether a random variable can do without the step that PyMC would give it."""
+    step = _step_for(variable)
+    if variable.dtype not in pymc.vartypes.discrete_types:
+        return step is pymc.NUTS
+    has_fixed_sum = "Multinomial" in type(variable.owner.op).__name__
+    return not has_fixed_sum and (step.__module__.startswith("pymc.") or _is_markov_chain(variable))
+
+
+def gets_metropolis(variable: Any) -> bool:
+    """Say whether PyMC would give a random variable its Metropolis step."""
+    return _step_for(variable) is pymc.Metropolis
+
+
+def _is_markov_chain(variable: Any) -> bool:
+    return type(variable.owner.op).__name__ == "DiscreteMarkovChainRV"
+
+
+def markov_states(variable: Any) -> int | None:
+    """Count the states of a `DiscreteMarkovChain` from pymc_extras."""
+    if not _is_markov_chain(variable):
+        return None
+    with without_c_compiler():
+        return int(variable.owner.inputs[0].shape[-1].eval(mode="FAST_COMPILE"))
 
 
 def default_cores() -> int:

@@ -36,15 +36,20 @@ def model_in_use(model: Any) -> Any:
     return modelcontext(model)
 
 
-def continuous_variables(model: Any, requested: Any = None) -> list[Any]:
+def continuous_variables(model: Any) -> list[Any]:
+    """Return the model's continuous value variables."""
+    if not model.continuous_value_vars:
+        raise ValueError(
+            "The model has no continuous free variable for ChaoticHMC to sample. "
+            "Call pm.sample() without step=, and PyMC picks steps for discrete ones."
+        )
+    return list(model.continuous_value_vars)
+
+
+def chosen_variables(model: Any, requested: Any) -> list[Any]:
     """Return the value variables to sample: the `requested` ones, or all continuous ones."""
     if requested is None:
-        if not model.continuous_value_vars:
-            raise ValueError(
-                "The model has no continuous free variable for ChaoticHMC to sample. "
-                "Call pm.sample() without step=, and PyMC picks steps for discrete ones."
-            )
-        return list(model.continuous_value_vars)
+        return continuous_variables(model)
     variables: list[Any] = []
     for item in requested if isinstance(requested, list | tuple) else [requested]:
         if not isinstance(item, pytensor.graph.Variable):
@@ -52,11 +57,6 @@ def continuous_variables(model: Any, requested: Any = None) -> list[Any]:
         variable = model.rvs_to_values.get(item, item)
         if variable not in model.value_vars:
             raise ValueError(f"vars holds {item}, not a free variable of this model. Remove it.")
-        if variable not in model.continuous_value_vars:
-            raise ValueError(
-                f"vars holds the discrete variable {item}, but ChaoticHMC needs continuous ones. "
-                "Leave it out, and pm.sample gives it a step of its own."
-            )
         if variable in variables:
             raise ValueError(f"vars holds {item} twice. List each variable once.")
         variables.append(variable)
@@ -79,8 +79,8 @@ class Density:
         is_refit: bool = False,
         may_emulate: bool = False,
     ) -> None:
-        self.model = model
-        self.layout = Layout(variables, point)
+        self.model, self.variables = model, list(variables)
+        self.layout = self.whole_layout = Layout(variables, point)
         self.size, self.output_size = self.layout.size, self.layout.size + 1
         if not self.size:
             raise ValueError("The continuous variables (vars) all have size zero. Add one.")
@@ -138,6 +138,18 @@ class Density:
     def coverage(self) -> Coverage:
         """Which terms run as vector code."""
         return self._builder.coverage
+
+    @property
+    def handled(self) -> dict[str, str]:
+        """How each discrete variable is treated."""
+        return {}
+
+    def surveyed(self) -> VectorFunction:
+        """Return a function of a whole position, whose last output tells this model from others."""
+        return self.values() if self.offer() else self
+
+    def settle(self) -> None:
+        """Make what any chain needs, also one that goes on from an earlier run."""
 
     @property
     def address(self) -> int:

@@ -76,8 +76,8 @@ class Evaluator:
         self.poll = _Poll(self.record)
         self._fallback = lambda: function(source, target)
         self.record["function"] = function.address
-        self._table = function.table
-        self.record["table"] = self._table.ctypes.data
+        self.table = function.table
+        self.record["table"] = self.table.ctypes.data
         self.record["source"] = source.ctypes.data
         self.record["target"] = target.ctypes.data
         self.record["fallback"] = id(self._fallback)

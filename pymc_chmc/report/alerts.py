@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import weakref
 from collections.abc import Iterator
 from types import SimpleNamespace
 from typing import Any
@@ -18,11 +19,14 @@ from pymc.stats.convergence import (
 from pymc_chmc.chain.state import Chain
 from pymc_chmc.host import compat
 from pymc_chmc.model import diagnosis
+from pymc_chmc.model.coverage import listed
 from pymc_chmc.model.density import Density
 from pymc_chmc.report import findings
 from pymc_chmc.running.diagnostics import worst_columns
 from pymc_chmc.running.result import dispensable
+from pymc_chmc.support.log import log
 
+_told: weakref.WeakSet[Any] = weakref.WeakSet()
 _LIKE_THE_SLOWEST = 3.0  # times its ESS
 
 
@@ -55,6 +59,17 @@ def divergence_warning(energy_error: float, draw: int, tuning: bool, source: Any
     kind = WarningType.TUNING_DIVERGENCE if tuning else WarningType.DIVERGENCE
     message = f"The trajectory diverged with an energy error of {energy_error:g}."
     return SamplerWarning(kind, message, "debug", draw, divergence_point_source=source)
+
+
+def say_how_to_hand_over(model: Any) -> None:
+    """Say, once for a model, that the step could take its discrete variables too."""
+    if model not in _told:
+        _told.add(model)
+        names = listed([variable.name for variable in model.discrete_value_vars])
+        log.info(
+            "PyMC's steps will sample %s. ChaoticHMC(vars=model.free_RVs) or pymc_chmc.sample() "
+            "takes discrete variables too, and is often far faster.", names,
+        )  # fmt: skip
 
 
 def log_runaways(density: Density, chains: list[Chain]) -> None:

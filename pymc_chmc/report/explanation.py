@@ -96,6 +96,7 @@ def _of_account(account: Account) -> dict[str, list[str]]:
         "Seconds": [", ".join(stages)],
         "Vector code": [listed([name for name, why in account.terms.items() if why is None], 12)],
         "PyTensor's code": [f"{listed(names, 12)}: {why}" for why, names in reasons.items()],
+        "Discrete": [f"{name}: {how}" for name, how in account.discrete.items()],
         "Coordinates": account.coordinates,
     }
 

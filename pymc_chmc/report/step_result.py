@@ -10,7 +10,7 @@ from pymc_chmc.host.hooks import DENSITY_GROUPS, Ending
 from pymc_chmc.model.density import Density
 from pymc_chmc.report import alerts
 from pymc_chmc.running import account, result
-from pymc_chmc.running.account import SAMPLER_ATTRS, Account
+from pymc_chmc.running.account import PYMC_STEPS, SAMPLER_ATTRS, Account
 from pymc_chmc.support.clock import Stopwatch
 
 
@@ -41,6 +41,8 @@ def finished(
             seconds=seconds | {"warm-up and draws": sampling, "results": spent["results"]},
             coordinates=_coordinates(idata, densities),
             in_pymc_loop=True,
+            discrete={variable.name: PYMC_STEPS for variable in model.discrete_value_vars}
+            | {name: how for each in densities for name, how in each.handled.items()},
             emulated=[name for each in densities for name in account.emulated(each)],
         ).attach(idata)
     if ending.checks_convergence:

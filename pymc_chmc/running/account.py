@@ -21,6 +21,7 @@ from pymc_chmc.model.density import Density
 from pymc_chmc.support.version import __version__
 
 SAMPLER_ATTRS = {"sampler": "pymc_chmc", "sampler_version": __version__}
+PYMC_STEPS = "left to PyMC's steps"
 BENT, DECORRELATED = "bent, for a skew or a heavy tail", "correlations taken out"
 # On `sample_stats`, since libraries overwrite the attributes of the result itself.
 _ATTRIBUTE = "pymc_chmc_account"
@@ -37,6 +38,7 @@ class Account:
     seconds: dict[str, float] = field(default_factory=dict)
     coordinates: list[str] = field(default_factory=list)
     in_pymc_loop: bool = False
+    discrete: dict[str, str] = field(default_factory=dict)  # how each was treated
     emulated: list[str] = field(default_factory=list)  # the variables, if any were offered one
 
     def attach(self, idata: Any) -> None:

@@ -6,7 +6,7 @@ from pymc_chmc.chain import saving
 from pymc_chmc.chain.options import Options
 from pymc_chmc.chain.saving import SeededChain
 from pymc_chmc.host import compat
-from pymc_chmc.model.density import Density, continuous_variables
+from pymc_chmc.model.discrete.density import continuous_first, density_of
 from pymc_chmc.model.outputs import Outputs, recorded_variables
 from pymc_chmc.running import arguments
 from pymc_chmc.running.draws import Draws
@@ -30,6 +30,8 @@ def prepare(request: Request, folder: Folder | None, watch: Stopwatch) -> Run:
             request.inherit(argument, earlier := record.read(argument, given))
         request.resume = bambi_result.as_sampled(request.resume, request.model)
         job, chains, labels = _compiled(request, Options(**request.options))
+    with watch.stage("warm-up"):
+        job.density.settle()
     if request.resume is None:
         with watch.stage("warm-up"):
             if earlier is not None:
@@ -75,20 +77,20 @@ def _compiled(request: Request, options: Options) -> tuple[Job, list[SeededChain
     model, keep = request.model, not request.discard_tuned_samples
     count = request.chains or max(2, request.threads)
     rngs = compat.get_random_generator(request.random_seed).spawn(count)
-    variables = continuous_variables(model)
+    variables = continuous_first(model, model.value_vars)
     converter = compat.converter(model, {"save_warmup": keep, **request.idata_kwargs})
     recorded = recorded_variables(model, request.var_names, converter.include_transformed)
     missing = [rv.name for rv in model.free_RVs if rv.name not in {v.name for v in recorded}]
     if request.target_ess and missing:
         raise ValueError(f"target_ess judges every free variable, so add {missing} to var_names.")
     starts = request.starts(rngs)
-    size = sum(np.size(starts[0][variable.name]) for variable in variables)
+    size = sum(np.size(starts[0][variable.name]) for variable in model.continuous_value_vars)
     options.fixed_metric(size)  # its errors need not wait for the compiler
     how, is_refit = (request.compile_kwargs, request.rewrite), request.warm_start is not None
-    if (density := request.density) is not None and density.layout.fits(starts[0]):
+    if (density := request.density) is not None and density.whole_layout.fits(starts[0]):
         density.condition(starts[0])
     else:
-        density = Density(model, variables, starts[0], *how, is_refit, options.may_emulate)
+        density = density_of(model, variables, starts[0], *how, is_refit, options.may_emulate)
     outputs = Outputs(model, variables, {v.name: v for v in recorded}, starts[0], *how)
     tune = DEFAULT_TUNE if request.tune is None else request.tune
     stats = density.optional_stats(options)
@@ -96,7 +98,7 @@ def _compiled(request: Request, options: Options) -> tuple[Job, list[SeededChain
         density, outputs, tune, tune, keep and converter.save_warmup, request.thin or 1, stats
     )
     chains = [
-        SeededChain(saving.new_chain(options, size), rng, density.layout.flatten(start))
+        SeededChain(saving.new_chain(options, size), rng, density.whole_layout.flatten(start))
         for rng, start in zip(rngs, starts, strict=True)
     ]
     return job, chains, Labels(converter, outputs.shapes)
@@ -108,7 +110,7 @@ def _fit_ahead(job: Job, chains: list[SeededChain], threads: int) -> None:
         if seeded.earlier is None:
             job.density.fit_ahead(seeded.start, seeded.chain.options, job.tune, threads)
         elif seeded.earlier.follows_scales:
-            job.density.proposal(seeded.start)
+            job.density.proposal(seeded.start[: job.density.size])
 
 
 def _new_record(

@@ -108,6 +108,7 @@ class Run:
                 compiled_outputs=self.job.outputs.compiled,
                 seconds=self.watch.seconds,
                 coordinates=account.coordinates(density, [chain.maps for chain in self.chains]),
+                discrete=density.handled,
                 emulated=account.emulated(density),
             ).attach(idata)
         return idata

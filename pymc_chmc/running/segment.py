@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_chmc.chain.dear.driver import DearDriver, driver_for
+from pymc_chmc.chain.dear.driver import DearDriver
+from pymc_chmc.chain.drivers import driver_for
 from pymc_chmc.chain.saving import SeededChain
 from pymc_chmc.core.stats import STATS, is_optional
 from pymc_chmc.model.density import Density
@@ -91,10 +92,11 @@ def run_segment(
 ) -> Segment:
     """Advance the chain for about `seconds`, or to `numbers` values, or to the end of warm-up."""
     chain, lap = seeded.chain, clock.Lap()
-    width = max(job.density.size, job.outputs.size)
+    size = job.density.whole_layout.size
+    width = max(size, job.outputs.size)
     first = chain.draw
     rows = min((job.tune if first < job.tune else job.total) - first, max(1, numbers // width))
-    positions, stats = np.empty((rows, job.density.size)), np.zeros(rows, STATS)
+    positions, stats = np.empty((rows, size)), np.zeros(rows, STATS)
     driver = seeded.driver or driver_for(chain, job.density, seeded.rng, job.thin)
     if job.density.size <= _SMALL_SIZE:
         driver.refit_turn = _locks.small_fits
@@ -126,7 +128,7 @@ def reevaluate(job: Job, seeded: SeededChain) -> None:
         with blas.one_thread:
             driver = driver_for(seeded.chain, job.density, seeded.rng)
             if not driver.is_current():
-                driver.move_to(seeded.chain.position.copy())
+                driver.move_to(seeded.chain.whole_position)
 
 
 def recorded(job: Job, segment: Segment) -> Segment:

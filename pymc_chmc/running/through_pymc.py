@@ -11,7 +11,7 @@ import pymc as pm
 from pymc_chmc.host import compat
 from pymc_chmc.host.hooks import assign_step_methods
 from pymc_chmc.host.interception import intercepted
-from pymc_chmc.model.density import continuous_variables
+from pymc_chmc.model.density import chosen_variables, continuous_variables
 from pymc_chmc.model.layout import Point
 from pymc_chmc.model.outputs import recorded_variables, shapes_at
 from pymc_chmc.running import labels
@@ -33,7 +33,7 @@ def why_needed(request: Request) -> str | None:
     model = request.model
     if not model.free_RVs:
         continuous_variables(model)  # which raises
-    if names := [rv.name for rv in model.free_RVs if not compat.suits_nuts(rv)]:
+    if names := [rv.name for rv in model.free_RVs if not compat.suits_us(rv)]:
         return f"PyMC has other steps for {', '.join(names)}"
     for name in ("step", "callback", "trace"):
         if getattr(request, name) is not None:
@@ -42,9 +42,12 @@ def why_needed(request: Request) -> str | None:
         return "keep_warning_stat is on"
     if not request.return_inferencedata:
         return "return_inferencedata is off"
-    if len(continuous_variables(model, request.step_options.get("vars"))) < len(model.value_vars):
+    wanted = request.step_options.get("vars")
+    if wanted is not None and len(chosen_variables(model, wanted)) < len(model.value_vars):
         return "vars leaves variables to other steps"
     for name in request.for_other_steps:
+        if model.discrete_value_vars or name == "slice":
+            return f"options for {name} were given"
         raise TypeError(f"{name} has options for a step that this model does not need. Remove it.")
     return None
 
@@ -73,7 +76,7 @@ def sample(request: Request, reason: str, make_step: Callable[..., Any]) -> Any:
     for name in (name for name in _KERNEL_ONLY if getattr(request, name) is not None):
         raise ValueError(
             f"{name} needs a run that the kernel makes alone, but {reason}. Leave {name} out, "
-            "or that. Discrete variables can often be summed out, as pm.Mixture does."
+            "or that."
         )
     log.info("Sampling in pm.sample's loop, which is slower, since %s.", reason)
     model, step, options = request.model, request.step, dict(request.step_options)

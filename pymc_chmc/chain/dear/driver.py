@@ -41,16 +41,6 @@ class Resting:
     """An emulated chain is tuned as it starts, so the rest of its warm-up costs nothing."""
 
 
-def driver_for(
-    chain: Chain, target: DearTarget, rng: np.random.Generator, thin: int = 1, emulates: bool = True
-) -> "Driver | DearDriver":
-    """Return the driver that a chain needs."""
-    is_open = not chain.draw and chain.options.may_emulate and target.offer() is not None
-    if is_open or chain.mover:
-        return DearDriver(chain, target, rng, thin, emulates)
-    return Driver(chain, target, rng, thin)
-
-
 class DearDriver:
     """Has the interface of `Driver`, to which it leaves a chain that has no `mover`.
 

@@ -43,7 +43,7 @@ def _everywhere(truth: Node, rows: int) -> Node:
     """Each side of a conjunction may have a shortcut of its own."""
     if truth.op == "mul" and truth.size > FEW_ROWS:
         return _everywhere(truth.args[0], rows) * _everywhere(truth.args[1], rows)
-    return holds_everywhere(truth, rows)
+    return holds_everywhere(truth, rows, plain_sum)
 
 
 def _along(name: str, node: Node, lines: Any) -> Node:

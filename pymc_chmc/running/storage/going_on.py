@@ -76,9 +76,9 @@ def _check_draws(job: Job, idata: Any, chains: list[SeededChain], labels: Labels
         raise ValueError("resume has draws that were never made. Finish its store's run first.")
     for index, chain in enumerate(seeded.chain for seeded in chains):
         at_end = posterior["draw"].values[-1] == chain.draw - job.tune - 1
-        if at_end and logps[index, -1] == chain.output[-1]:
+        if at_end and (logps[index, -1] == chain.output[-1] or chain.discrete.size):
             last = {str(name): posterior[name][index, -1].values for name in labels.posterior}
-            if name := identity.other_value(job, chain.position, last):
+            if name := identity.other_value(job, chain.whole_position, last):
                 raise ValueError(
                     f"resume holds other values of {name} than this model computes. {fix}"
                 )
@@ -128,6 +128,14 @@ def start_warm(job: Job, chains: list[SeededChain], earlier: Record, tune: int |
         Tuning(data["maps"], data["plan"], data["tuners"], data["state"][WHITENED])
         for data in earlier.chains
     ]
+    for index, seeded in enumerate(chains):
+        if (values := earlier.chains[index % len(tunings)].get("discrete")) is not None:
+            start, found = (
+                np.r_[seeded.start[: job.density.size], values],
+                np.empty(len(seeded.start) + 1),
+            )
+            job.density.surveyed()(start, found)
+            seeded.start = start if np.isfinite(found[-1]) else seeded.start
     with blas.one_thread:
         suits = still_suits(job.density, chains[0].start, chains[0].chain.options, tunings[0])
     if not suits:

@@ -29,7 +29,7 @@ _CANCELLATION = 1e3  # in a gradient near the mode
 
 def shapes(job: Job) -> dict[str, Any]:
     """Return the free variables' names and shapes, in order."""
-    return {name: tuple(map(int, shape)) for name, _, shape, _ in job.density.layout.entries}
+    return {name: tuple(map(int, shape)) for name, _, shape, _ in job.density.whole_layout.entries}
 
 
 def identity(job: Job, position: Floats) -> dict[str, Any]:
@@ -121,7 +121,7 @@ def _computed_differently(
     surveys = [chain["near"] for chain in chains if "near" in chain]
     if "far" in saved and same_software and job.is_vector_code:
         surveys.append(saved["far"])
-    points = [chain["point"] for chain in chains if chain["draw"]]
+    points = [chain["point"] for chain in chains if chain["draw"] and "discrete" not in chain]
     pairs = [(saved["output"], now["output"]), *((p[1], _output(job, p[0, :-1])) for p in points)]
     for old, new in pairs:
         slack = _CANCELLATION * (tolerance if same_software else max(tolerance, 1e-7))
@@ -129,13 +129,15 @@ def _computed_differently(
         moved &= not np.isnan(old[:-1]).all()  # such a chain remembers no gradient
         moved[-1] = same_software and not _close(old[-1:], new[-1:], tolerance)
         if moved.any():
-            names = ", ".join(job.density.layout.names_at(moved))
+            names = ", ".join(job.density.whole_layout.names_at(moved))
             return f"the log density differs{' in ' * bool(names)}{names}"
     for name, summary in saved["recorded"].items() if not job.outputs.is_random else ():
         if not _close(summary, now["recorded"][name], _LOOSE_TOLERANCE):
             return f"{name} is computed differently"
     for chain, values in zip(chains, last_draws, strict=False):
-        if name := other_value(job, chain["point"][0, :-1], values):
+        if name := other_value(
+            job, np.r_[chain["point"][0, :-1], chain.get("discrete", ())], values
+        ):
             return f"{name} is computed differently"
     differences = (survey.difference(job, each, same_software) for each in surveys)
     return next(filter(None, differences), None)
@@ -172,9 +174,10 @@ def _recorded(job: Job, position: Floats) -> dict[str, Any]:
 
 
 def _output(job: Job, position: Floats) -> Floats:
-    output = np.full(job.density.output_size, np.nan)
+    function = job.density.surveyed() if job.density.handled else job.density
+    output = np.full(function.output_size, np.nan)
     with blas.one_thread, contextlib.suppress(Exception):
-        job.density(position.copy(), output)
+        function(position.copy(), output)
     return output
 
 

@@ -66,7 +66,7 @@ def read(argument: str, idata: Any) -> Record:
     if record is None:
         raise ValueError(
             f"{argument} holds no state of the sampler. It needs a result of pymc_chmc.sample "
-            "itself, of a model with continuous variables only, with its attributes kept."
+            "itself, from a call that did not need PyMC's loop, with its attributes kept."
         )
     labels = np.atleast_1d(idata["posterior"]["chain"].values).tolist()
     if not set(labels) <= set(range(len(record.chains))) or len(set(labels)) < len(labels):

@@ -46,17 +46,18 @@ def near(job: Job, chain: Chain) -> Survey:
         spread = 1.5 * np.median(np.abs(points - np.median(points, axis=0)), axis=0)
     radii = _NEAR if job.is_vector_code else _WITHIN_THE_BULK
     count = _POINTS if chain.mover is None else _DEAR_POINTS
-    return _survey(job, chain.position, np.nan_to_num(spread, posinf=0.0), radii, count)
+    return _survey(job, chain.whole_position, np.nan_to_num(spread, posinf=0.0), radii, count)
 
 
 def far_out(job: Job, start: Floats) -> Survey:
     """Survey well beyond where a posterior usually lies, for what could make another mode."""
-    return _survey(job, start, np.ones(start.size), _FAR, _POINTS)
+    return _survey(job, start, np.ones(job.density.size), _FAR, _POINTS)
 
 
 def _survey(
     job: Job, centre: Floats, widths: Floats, reach: tuple[float, float], count: int
 ) -> Survey:
+    widths = np.pad(widths, (0, centre.size - widths.size))  # discrete values stay
     radii = np.geomspace(*reach, count)
     seed = int(centre[:1].view(np.uint64)[0] % 2**32)  # so that chains look in other places
     found = Survey(centre=centre.copy(), widths=widths, radii=radii, seed=seed, sums={})
@@ -105,12 +106,12 @@ def _sums(job: Job, survey: Survey, nudge: float) -> dict[str, Floats]:
     rows = max(1, _BLOCK_NUMBERS // max(size, job.outputs.size))
     names = [] if job.outputs.is_random else list(job.outputs.shapes)
     sums = {_DENSITY: np.full((count, 1), np.nan)} | {n: np.full((count, 2), np.nan) for n in names}
-    evaluator = Evaluator(job.density.values() if job.density.offer() else job.density)
+    evaluator = Evaluator(job.density.surveyed())
     with blas.one_thread, turn(job.runs_user_code), np.errstate(all="ignore"):
         for block in np.array_split(np.arange(count), -(-count // rows)):
             uniform = (bits.random_raw((block.size, size)) >> 11) * 2.0**-52 - 1
             points = survey["centre"] + survey["radii"][block, None] * survey["widths"] * uniform
-            points *= 1 + nudge
+            points[:, : job.density.size] *= 1 + nudge
             sums[_DENSITY][block] = logps = _each(evaluator.map, points, size + 1)[:, -1:]
             possible = np.isfinite(logps[:, 0])
             if names and possible.any():

@@ -1,0 +1,111 @@
+"""The listings that serve an elimination, and one thread's tables for them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pymc_chmc.chain.discrete.sweep import Bench, Sweep
+from pymc_chmc.expressions.code.listing import Listing
+from pymc_chmc.expressions.derivatives import gradient_and_value
+from pymc_chmc.expressions.discrete.elimination import Elimination, Unknown
+from pymc_chmc.expressions.discrete.held import decided_by, end_to_end, first_products, held_rows
+from pymc_chmc.expressions.nodes import Node, gather, new_input
+from pymc_chmc.expressions.rewriting import rewritten
+from pymc_chmc.expressions.sums import with_short_sums
+from pymc_chmc.native.calls import Stream
+from pymc_chmc.native.jit import Floats
+
+_FARTHEST_JUMP = 1000.0  # in strides
+_WINDOW_PASSES = 0.25  # windows seldom need to move
+
+
+def listing_of(output: Node, inputs: Sequence[Node], more: Sequence[Node] = ()) -> Listing:
+    """Return code whose source has these inputs without their spares, and then `more` nodes."""
+    sizes = [*(x.size - 1 for x in inputs), *(x.size for x in more)]
+    source, ends = new_input(sum(sizes) + 1), np.cumsum(sizes)
+    places = [np.arange(end - size, end) for size, end in zip(sizes, ends, strict=True)]
+    known = {x: gather(source, np.r_[at, ends[-1]]) for x, at in zip(inputs, places, strict=False)}
+    known |= {x: gather(source, at) for x, at in zip(more, places[len(inputs) :], strict=True)}
+    return Listing(source, sum(sizes), with_short_sums(*rewritten([output], known)))
+
+
+class Code:
+    """`gradient` exposes what `refresh` computes from the held numbers. It pickles."""
+
+    def __init__(self, found: Elimination, position: Node, unknowns: Sequence[Unknown]) -> None:
+        self.size, self.count = position.size - 1, found.held.size - 1
+        self.strides, self.origins, self.handled = found.strides, found.origins, found.handled
+        self.lows = np.concatenate([unknown.lows for unknown in unknowns])
+        self.highs = np.concatenate([unknown.highs for unknown in unknowns])
+        self.uniforms = sum(x.size - 1 for x in found.uniforms)
+        self.draw_back = listing_of(found.drawn(), [position, found.held, *found.uniforms])
+
+        decided = decided_by(found.logp, found.held, position)
+        self.refresh = listing_of(end_to_end(decided), [found.held])
+        kept, ends = new_input(self.refresh.output_size), np.cumsum([x.size for x in decided])
+        parts = {
+            x: gather(kept, np.arange(end - x.size, end))
+            for x, end in zip(decided, ends, strict=True)
+        }
+        logp = with_short_sums(*rewritten([found.logp], parts))
+        self.gradient = Listing(position, self.size, gradient_and_value(logp, position), (), [kept])
+        self.sweep = self._sweep(found, position) if found.strides.any() else None
+
+    def _sweep(self, found: Elimination, position: Node) -> Sweep:
+        moving = np.flatnonzero(found.strides)
+        node, of_element, colours = held_rows(found.logp, found.held, moving)
+        order, products = np.argsort(colours, kind="stable"), first_products(node, found.held)
+        inputs = [position, found.held]
+        self._factors = listing_of(end_to_end([x.args[0] for x in products]), inputs)
+        self._rows = listing_of(node, inputs, products)
+        blocks = [sparse.csc_array(x.data) for x in products] or [sparse.csc_array((0, 0))]
+        matrix, moving, rows = sparse.block_diag(blocks, "csc"), moving[order], of_element[order]
+        counts = (self.highs - self.lows + 1)[moving]
+        is_window = found.strides[moving] > 1
+        counts = np.where(is_window | (counts == math.inf), _FARTHEST_JUMP, counts)
+        # One evaluation moves a whole colour, so few colours can afford more tries at a wide range.
+        passes = 3.0 if (counts[~is_window] > 12).any() and colours.max() < 8 else 1.0
+        return Sweep(
+            self.size + moving,
+            *(self.lows[moving], counts, found.strides[moving]),
+            np.r_[0, np.cumsum(np.bincount(colours))],
+            *(rows.indptr.astype(np.int64), rows.indices.astype(np.uint32)),
+            matrix.indptr.astype(np.int64),
+            (self.size + self.count + matrix.indices).astype(np.uint32),
+            matrix.data.astype(float),
+            np.array([_WINDOW_PASSES if is_window.all() else passes]),
+        )
+
+    def held(self, values: Floats) -> Floats:
+        """Return what is held where the elements have these values: for a window, its start."""
+        steps, inside = np.maximum(self.strides, 1), np.clip(values, self.lows, self.highs)
+        starts = self.origins + (inside - self.origins) // steps * steps
+        return np.where(self.strides == 1, values, starts * (self.strides > 0))
+
+    def table(self, held: Floats) -> Any:
+        """Return a table for the gradient at these held numbers."""
+        table = self.gradient.table
+        self.refresh(held, self.gradient.exposed(table)[0])
+        return table
+
+    def bench(self, table: Any, stream: Stream) -> tuple[Bench, list[Any]]:
+        """Return the arrays with which sweeps keep that table up to date, and what they point to."""
+        assert self.sweep is not None
+        source = np.zeros(self._rows.size)
+        factors, rows = (np.zeros((2, each.output_size)) for each in (self._factors, self._rows))
+        calls = [
+            (self._factors, source, factors[1]),
+            (self._rows, source, rows[1]),
+            (self.refresh, source[self.size :], self.gradient.exposed(table)[0]),
+        ]
+        tables = [listing.table for listing, _, _ in calls]
+        words = [
+            [listing.address, *(array.ctypes.data for array in (*arrays, own))]
+            for (listing, *arrays), own in zip(calls, tables, strict=True)
+        ]
+        addresses = np.array([*words, [*stream, 0, 0]], np.uint64).view(np.int64)
+        products, earlier = source[self.size + self.count :], np.zeros(self.sweep.places.size)
+        return Bench(addresses, source, products, factors, rows, earlier, np.zeros(1)), tables

@@ -1,0 +1,110 @@
+"""Move a chain with discrete unknowns: sweeps between its transitions, and a draw-back after."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from pymc_chmc.chain.discrete.code import Code
+from pymc_chmc.chain.discrete.sweep import swept
+from pymc_chmc.chain.driver import Driver, Target
+from pymc_chmc.chain.state import Chain
+from pymc_chmc.core.system import MAP
+from pymc_chmc.native import routines
+from pymc_chmc.native.evaluator import Evaluator
+from pymc_chmc.native.jit import Floats
+from pymc_chmc.warmup.refresh import Tuning
+from pymc_chmc.warmup.sweeps import SweepTuner
+
+
+class DiscreteTarget(Target, Protocol):
+    """The density of the continuous variables, given what is held."""
+
+    code: Code
+
+
+class DiscreteDriver(Driver):
+    """Its positions have the discrete values after the continuous ones."""
+
+    def __init__(
+        self, chain: Chain, target: DiscreteTarget, rng: np.random.Generator, thin: int = 1
+    ) -> None:
+        self._code = code = target.code
+        self._between, self._held = np.zeros(0, MAP), np.zeros(code.count)
+        super().__init__(chain, target, rng, thin)
+        self._back = Evaluator(code.draw_back)
+        self._kept = code.gradient.exposed(self.evaluator.table)[0]
+        if code.sweep is not None:
+            self._bench, self._tables = code.bench(self.evaluator.table, self._stream)
+            self._held = self._bench.source[code.size : code.size + code.count]
+            self._tables.append(table := routines.table(code.sweep, self._bench, code.size))
+            address = routines.address(swept, code.sweep, self._bench)
+            self._between = np.array([(address, 0, table.ctypes.data)], MAP)
+            self._bind()
+        if chain.discrete.size:
+            self._hold(chain.discrete)
+
+    def _bind(self) -> None:
+        super()._bind()
+        self.binding.system = self.binding.system._replace(between=self._between, held=self._held)
+
+    def _hold(self, values: Floats) -> None:
+        self.chain.discrete, self._held[:] = values.copy(), self._code.held(values)
+        self._code.refresh(self._held, self._kept)
+
+    def _begin(self, start: Floats) -> Floats:
+        self._hold(start[self._code.size :])
+        self.chain.key = int(self.rng.integers(2**62))
+        return start[: self._code.size]
+
+    def start(self, position: Floats, *, warm_up: bool, tune: int | None) -> None:
+        """Place a new chain. The start of a variable that is summed out has no bearing."""
+        super().start(self._begin(position), warm_up=warm_up, tune=tune)
+        if warm_up and (self._code.strides == 1).any() and self.chain.options.may_repeat:
+            self.chain.settling = SweepTuner(np.flatnonzero(self._code.strides == 1))
+
+    def inherit(self, earlier: Tuning | None, start: Floats, tune: int) -> bool:
+        """Place a new chain at an earlier one's whitened position, if that is possible."""
+        return earlier is not None and super().inherit(earlier, self._begin(start), tune)
+
+    def move_to(self, position: Floats) -> None:
+        """Go on from `position`, because it or the density was changed from outside."""
+        self._hold(position[self._code.size :])
+        super().move_to(position[: self._code.size])
+
+    def _bad_start(self, position: Floats) -> Exception:
+        return self.target.bad_start(np.r_[position, self.chain.discrete])
+
+    def end_warm_up(self) -> None:
+        """Fix the kernel, with as many sweeps a draw as the held variables need."""
+        chain = self.chain
+        super().end_warm_up()
+        if isinstance(chain.settling, SweepTuner):
+            chain.plan = chain.plan.thinned(chain.settling.factor(chain.plan.repeats))
+        chain.settling = None
+
+    def advance(self, positions: Floats, stats: Any) -> int:
+        """Fill some of the rows, at least one, with new draws. Return how many."""
+        chain, code, first = self.chain, self._code, self.chain.draw
+        continuous = np.empty((len(positions), code.size))
+        self.helds = np.zeros((len(positions), code.count))
+        before, count = self._held.copy(), super().advance(continuous, stats)
+        drawn = self._drawn_back(continuous[:count], first)
+        positions[:count, : code.size], positions[:count, code.size :] = (
+            continuous[:count],
+            drawn[:, :-1],
+        )
+        stats["energy"][:count] += stats["lp"][:count] - drawn[:, -1]
+        stats["lp"][:count], chain.discrete = drawn[:, -1], drawn[-1, :-1].copy()
+        moved = np.diff(self.helds[:count], axis=0, prepend=before[None])[:, code.strides == 1] != 0
+        stats["accepted"][:count] = moved.mean(axis=1) if moved.size else 1.0
+        if isinstance(chain.settling, SweepTuner):
+            chain.settling.update(drawn[:, :-1])
+        return count
+
+    def _drawn_back(self, positions: Floats, first: int) -> Floats:
+        """Return the discrete values and the joint log density of the draws from `first` on."""
+        # A stream of its own, so that no draw depends on how many are drawn back at once.
+        count, each = len(positions), self._code.uniforms
+        bits = np.random.PCG64(self.chain.key).advance(first * each)
+        uniforms = np.random.Generator(bits).random((count, each))
+        return self._back.map(np.hstack([positions, self.helds[:count], uniforms]))

@@ -1,0 +1,31 @@
+"""Lay a count's windows so that one holds nearly all of its posterior. Any others are exact too."""
+
+import numpy as np
+
+from pymc_chmc.expressions.discrete.elimination import Unknown, Windows
+from pymc_chmc.native.jit import Floats
+
+FIRST_WIDTH, _LEAST_WIDTH = 24, 8
+_DEVIATIONS, _BELOW = 10.0, 0.42  # in a window, and its share under the mean, since counts lean up
+
+
+def around(unknown: Unknown, centres: Floats, width: int) -> Windows:
+    """Return windows of which one has each centre well inside, and no impossible start."""
+    origins = np.minimum(np.round(centres - _BELOW * width), unknown.highs - width + 1)
+    return Windows(np.maximum(origins, unknown.lows), width)
+
+
+def fitted(unknown: Unknown, draws: Floats) -> Windows:
+    """Return the windows for these draws of its elements."""
+    means, deviations = draws.mean(axis=0), draws.std(axis=0)
+    below = np.minimum(_BELOW * _DEVIATIONS * deviations, means - unknown.lows)
+    widths = below + (1 - _BELOW) * _DEVIATIONS * deviations + 3
+    width = max(_LEAST_WIDTH, int(widths.max()))
+    spare = _BELOW * (width - widths)
+    return around(unknown, means - below - spare + _BELOW * width, width)
+
+
+def suit(windows: Windows, wanted: Windows, draws: Floats) -> bool:
+    """Say whether the windows under which the draws were made can stay."""
+    inside = (draws >= windows.origins) & (draws < windows.origins + windows.width)
+    return bool(inside.mean() > 0.9995 and 0.6 * windows.width < wanted.width < 1.2 * windows.width)

@@ -1,0 +1,105 @@
+"""Sum out each discrete variable that allows it, in turn. The others are held.
+
+A variable with no bound is summed over a window of its values, and the window's start is held.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_chmc.expressions.discrete.summing import Sum, summed
+from pymc_chmc.expressions.nodes import Ints, Node, UnsupportedError, constant, filled, gather, join
+from pymc_chmc.expressions.rewriting import rewritten
+from pymc_chmc.native.jit import Floats
+
+_WIDEST = 2**14  # values that are all summed; a wider range gets a window
+
+
+class Unknown(NamedTuple):
+    """One discrete variable."""
+
+    name: str
+    source: Node  # an input with a spare last entry
+    places: Ints  # among all the discrete elements
+    lows: Floats
+    highs: Floats
+
+
+class Windows(NamedTuple):
+    """Element i's windows start at `origins[i]` and every `width` from there, both ways."""
+
+    origins: Floats
+    width: int
+
+
+class Elimination:
+    """`logp` is a function of the position and of `held`, which has a place for every element.
+
+    `strides` are the steps by which held numbers move: 0 for an element that is summed out whole.
+    """
+
+    def __init__(
+        self, logp: Node, unknowns: Sequence[Unknown], held: Node, windows: Mapping[str, Windows]
+    ) -> None:
+        self.joint, self.held, self._unknowns = logp, held, unknowns
+        self.strides, self.origins = np.ones(held.size - 1), np.zeros(held.size - 1)
+        self.handled: dict[str, str] = {}
+        self.windowed: list[Unknown] = []
+        self._sums: list[tuple[Unknown, Sum]] = []
+        # A scalar that every row reads ties the rows together, so the larger ones go first.
+        for unknown in sorted(unknowns, key=lambda x: (not _is_narrow(x), -x.places.size)):
+            try:
+                logp = self._sum(logp, unknown, windows[unknown.name])
+            except UnsupportedError as error:
+                self.handled[unknown.name] = f"moved between transitions, since {error}"
+        (self.logp,) = rewritten([logp], {x.source: self._own(x, held) for x in unknowns})
+
+    def _sum(self, logp: Node, unknown: Unknown, windows: Windows) -> Node:
+        found = None
+        if _is_narrow(unknown):
+            count = max(2, int((unknown.highs - unknown.lows).max()) + 1)
+            try:
+                found = summed(logp, unknown.source, constant(unknown.lows), count, True)
+                self.handled[unknown.name], self.strides[unknown.places] = (
+                    f"summed out {found.how}",
+                    0,
+                )
+            except UnsupportedError:
+                if count <= 2 * windows.width:
+                    raise
+        if found is None:
+            starts = gather(self.held, unknown.places)
+            found = summed(logp, unknown.source, starts, windows.width, False)
+            self.handled[unknown.name] = (
+                f"summed over windows of {windows.width} values, which move"
+            )
+            self.origins[unknown.places], self.strides[unknown.places] = windows
+            self.windowed.append(unknown)
+        self._sums.append((unknown, found))
+        return found.logp
+
+    @staticmethod
+    def _own(unknown: Unknown, whole: Node) -> Node:
+        return gather(whole, np.r_[unknown.places, whole.size - 1])
+
+    @property
+    def uniforms(self) -> list[Node]:
+        """The inputs that `drawn` reads."""
+        return [found.uniforms for _, found in self._sums]
+
+    def drawn(self) -> Node:
+        """Return every element's value, and then the joint log density, given the uniforms."""
+        known = {x.source: self._own(x, self.held) for x in self._unknowns}
+        for unknown, found in self._sums[::-1]:
+            size = unknown.places.size
+            known[unknown.source] = join(
+                [*rewritten([found.values], known), constant(0)], [size, 1]
+            )
+        sizes = [x.places.size for x in self._unknowns]
+        values = [gather(known[x.source], np.arange(x.places.size)) for x in self._unknowns]
+        return filled(join([*values, *rewritten([self.joint], known)], [*sizes, 1]), sum(sizes) + 1)
+
+
+def _is_narrow(unknown: Unknown) -> bool:
+    return bool((unknown.highs - unknown.lows).max() < _WIDEST)

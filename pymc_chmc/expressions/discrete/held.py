@@ -1,0 +1,71 @@
+"""What the held numbers touch: their rows of the density, and the work that they alone decide."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pymc_chmc.expressions.discrete.owners import Owners
+from pymc_chmc.expressions.discrete.terms import opened
+from pymc_chmc.expressions.nodes import Ints, Node, constant, filled, in_order, join
+
+
+class Rows(NamedTuple):
+    """The rows that read held numbers. Elements of one colour share none, and so move together."""
+
+    node: Node
+    of_element: Any  # a sparse matrix, elements by rows
+    colours: Ints
+
+
+def held_rows(logp: Node, held: Node, moving: Ints) -> Rows:
+    """Return them for the `moving` elements."""
+    owners = Owners(held)
+    terms = opened(logp, owners)[0]
+    reads = [owners.by_row(term) for term in terms] or [
+        sparse.csr_array((1, held.size), dtype=bool)
+    ]
+    of_element = sparse.vstack(reads).tocsc()[:, moving].T.tocsr()
+    return Rows(end_to_end(terms), of_element, _coloured(of_element))
+
+
+def end_to_end(nodes: Sequence[Node]) -> Node:
+    """Return the nodes' rows as one vector, with a spare last entry."""
+    sizes = [*(node.size for node in nodes), 1]
+    return filled(join([*nodes, constant(0)], sizes), max(sum(sizes), 2))
+
+
+def _coloured(of_element: Any) -> Ints:
+    """Give each element the first colour that none of its rows has."""
+    colours = np.zeros(of_element.shape[0], int)
+    if np.bincount(of_element.indices, minlength=1).max() > 1:
+        taken = np.zeros(of_element.shape[1], object)  # a bit for each colour
+        for element, rows in enumerate(np.split(of_element.indices, of_element.indptr[1:-1])):
+            used = int(np.bitwise_or.reduce(taken[rows], initial=0))
+            colours[element] = (~used & (used + 1)).bit_length() - 1
+            taken[rows] |= 1 << int(colours[element])
+    return colours
+
+
+def _reading(output: Node, source: Node) -> set[Node]:
+    found = {source}
+    for node in in_order(output):
+        if not found.isdisjoint(node.args):
+            found.add(node)
+    return found
+
+
+def decided_by(logp: Node, held: Node, position: Node) -> list[Node]:
+    """Return the functions of the held numbers alone that the rest of the density reads."""
+    live = _reading(logp, position)
+    own = _reading(logp, held) - live
+    read = [given for node in in_order(logp) if node in live for given in node.args]
+    return [node for node in dict.fromkeys([*read, logp]) if node in own]
+
+
+def first_products(rows: Node, held: Node) -> list[Node]:
+    """Return the products of a matrix with held numbers, which a move changes by few columns."""
+    varying = _reading(rows, held)
+    products = [node for node in in_order(rows) if node.op == "product" and node in varying]
+    return [x for x in products if {*in_order(x.args[0])}.isdisjoint(products)]

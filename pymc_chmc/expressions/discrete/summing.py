@@ -1,0 +1,137 @@
+"""Sum one discrete variable out: by small groups of its elements, or along chains of them."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from pymc_chmc.expressions import dense
+from pymc_chmc.expressions.discrete.owners import Owners
+from pymc_chmc.expressions.discrete.tables import chosen, log_sums, tabulated
+from pymc_chmc.expressions.discrete.terms import opened
+from pymc_chmc.expressions.hoisting import can_leave, over_steps
+from pymc_chmc.expressions.loops import Carry, Stream
+from pymc_chmc.expressions.nodes import (
+    Ints,
+    Node,
+    UnsupportedError,
+    constant,
+    filled,
+    gather,
+    in_order,
+    join,
+    new_input,
+    plain_sum,
+)
+
+_LARGEST_GROUP, _MOST_JOINT_CHOICES = 8, 256
+# A sum may compute this many numbers, or this many times the density's own, and never the last.
+_FREE_WORK, _MOST_GROWTH, _MOST_WORK = 1e6, 150.0, 6e7
+
+
+class Sum(NamedTuple):
+    """The log density without the variable, and its values given `uniforms`."""
+
+    logp: Node
+    values: Node
+    uniforms: Node  # an input with a spare last entry
+    how: str
+
+
+def summed(logp: Node, source: Node, firsts: Node, count: int, may_join: bool) -> Sum:
+    """Sum each element over `count` values from its first on, or raise `UnsupportedError`."""
+    size, owners = source.size - 1, Owners(source)
+    terms, rest = opened(logp, owners)
+    if (most := max(map(owners.most, terms), default=0)) > (_LARGEST_GROUP if may_join else 1):
+        raise UnsupportedError(f"a row of the density reads {most} of its elements")
+    reads = [owners.by_row(term)[:, :size] for term in terms]
+    links = sum((own.T @ own for own in reads), sparse.eye_array(size, dtype=bool)).tocsr()
+    groups = csgraph.connected_components(links, directed=False)[1]
+    largest, places = int(np.bincount(groups).max()), _along_chains(links)
+    is_chain = places is not None and largest > 2 + (count == 2)
+    if not is_chain and largest > 1 and largest * math.log(count) > math.log(_MOST_JOINT_CHOICES):
+        raise UnsupportedError(f"{largest} of its elements depend on one another")
+    _check_work(logp, terms, owners, count ** (2 if is_chain else largest))
+    problem = _Problem(terms, reads, source, firsts, count)
+    found = _by_chains(problem, places) if is_chain else _by_groups(problem, groups)
+    return found._replace(logp=rest + found.logp, values=firsts + found.values)
+
+
+def _check_work(logp: Node, terms: list[Node], owners: Owners, choices: int) -> None:
+    varying = [x for x in in_order(terms) if x.args and owners(x) is not None]
+    if not all(can_leave(x, x.size) for x in varying):
+        raise UnsupportedError("it passes through a loop or a large matrix")
+    work, own = choices * sum(x.size for x in varying), sum(x.size for x in in_order(logp))
+    if work > min(max(_FREE_WORK, _MOST_GROWTH * own), _MOST_WORK):
+        raise UnsupportedError(f"a sum over {choices} choices would cost more than it gains")
+
+
+def _along_chains(links: Any) -> Any:
+    """Return a place for each element such that only neighbours are linked, if there is one."""
+    places = np.argsort(csgraph.reverse_cuthill_mckee(links, symmetric_mode=True))
+    return places if np.abs(np.subtract(*places[np.array(links.nonzero())])).max() <= 1 else None
+
+
+class _Problem(NamedTuple):
+    terms: list[Node]
+    reads: list[Any]
+    source: Node
+    firsts: Node
+    base: int  # the values that an element may take
+
+    def table(self, digits: Ints, slots: Ints) -> tuple[Node, Ints]:
+        """Element i takes digit `digits[i]` of a choice, and a row goes to its last slot.
+
+        Return the table, and each choice's digits.
+        """
+        spelled = np.indices([self.base] * (digits.max() + 1)).reshape(digits.max() + 1, -1).T
+        with_spare = np.r_[np.arange(digits.size), 0]
+        values = gather(self.firsts, np.tile(with_spare, len(spelled)))
+        values += constant(spelled[:, digits[with_spare]])
+        own = [np.maximum.reduceat(slots[each.indices], each.indptr[:-1]) for each in self.reads]
+        shape = len(spelled), int(slots.max()) + 1
+        return tabulated(self.terms, own, self.source, values, shape), spelled
+
+
+def _by_groups(problem: _Problem, groups: Ints) -> Sum:
+    order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
+    digits = np.empty(groups.size, int)
+    digits[order] = np.arange(groups.size) - (np.cumsum(sizes) - sizes)[groups[order]]
+    table, spelled = problem.table(digits, groups)
+    shape, uniforms = (len(spelled), sizes.size), new_input(sizes.size + 1)
+    # A smaller group has no use for the last digits, and would count each choice many times.
+    unused = (spelled[:, None] > 0) & (np.arange(sizes.max()) >= sizes[:, None])
+    table += constant(np.where(unused.any(axis=2), -math.inf, 0.0))
+    values = gather(chosen(table, shape, gather(uniforms, np.arange(sizes.size))), groups)
+    how = "element by element" if groups.size > 1 else "whole"
+    if sizes.max() > 1:
+        values = values * float(sizes.max()) + constant(digits)
+        values = dense.pick(constant(spelled), spelled.size, values, groups.size)
+        how = f"in groups of up to {sizes.max()} elements"
+    return Sum(plain_sum(log_sums(table, shape), sizes.size), values, uniforms, how)
+
+
+def _by_chains(problem: _Problem, places: Ints) -> Sum:
+    """αₜ(b) = log Σₐ exp(αₜ₋₁(a) + Tₜ(a, b)). The chains lie end to end, with no link between."""
+    steps, k = places.size, problem.base
+    t, a, b = np.indices((steps, k, k))
+    table = problem.table(places % 2, places)[0]
+    moves = gather(table, np.where(t % 2, a * k + b, b * k + a) * steps + t)
+    before, row, first = new_input(k), new_input(k * k), constant(-math.log(k))
+    after = log_sums(gather(before, a[0]) + row, (k, k))
+    (alphas,) = over_steps(steps, [Carry(before, after, first)], [Stream(row, moves)], [after])
+    last, uniforms = gather(alphas, (steps - 1) * k + np.arange(k)), new_input(steps + 1)
+
+    # Going back, each state chooses the one before it. All k choices are made for every step.
+    scores = gather(join([first, alphas], [k, steps * k]), t * k + a) + moves
+    by_choice = gather(scores, np.arange(t.size).reshape(t.shape).swapaxes(0, 1))
+    earlier = chosen(by_choice, (k, steps * k), gather(uniforms, t[:, 0]))
+    state, choices = new_input(1), new_input(k)
+    final = chosen(last, (k, 1), gather(uniforms, [0]))  # the first state needs no draw
+    backward = gather(earlier, np.arange(steps * k).reshape(steps, k)[::-1])
+    carry = Carry(state, dense.pick(choices, k, state, 1), final)
+    (states,) = over_steps(steps, [carry], [Stream(choices, backward)], [state])
+    values = gather(filled(states, steps), steps - 1 - places)
+    return Sum(log_sums(last, (k, 1)), values, uniforms, "by the forward algorithm")

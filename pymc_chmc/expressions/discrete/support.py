@@ -1,0 +1,78 @@
+"""The values outside of which a guard makes an element impossible, whatever the others are."""
+
+import math
+
+import numpy as np
+
+from pymc_chmc.expressions.formulas import is_impossible
+from pymc_chmc.expressions.nodes import Ints, Node
+from pymc_chmc.native.jit import Floats
+
+_DEEPEST = 200
+
+
+class Support:
+    """Each element of the input lies from `lows` to `highs`. Either may be infinite."""
+
+    def __init__(self, logp: Node, source: Node) -> None:
+        self._source = source
+        self.lows: Floats = np.full(source.size - 1, -math.inf)
+        self.highs: Floats = np.full(source.size - 1, math.inf)
+        stack, seen = [(logp, np.arange(1))], set()
+        while stack:
+            node, rows = stack.pop()
+            rows = np.unique(rows * (node.size > 1))
+            if rows.size and (key := (node, rows.tobytes())) not in seen:
+                seen.add(key)
+                stack += self._addends(node, rows)
+
+    def _addends(self, node: Node, rows: Ints) -> list[tuple[Node, Ints]]:
+        """Return the rows that make these not finite if they are not, and note any guard."""
+        if node.op in ("add", "sub", "neg", "mul", "copy"):
+            return [(given, rows) for given in node.args]
+        if node.op == "gather":
+            return [(node.args[0], node.data[rows])]
+        if node.op in ("collect", "join"):
+            return [
+                (
+                    x,
+                    np.arange(to.rows)
+                    if to.op == "sum"
+                    else np.flatnonzero(np.isin(to.data, rows)),
+                )
+                for x, to in zip(node.args, node.data, strict=True)
+            ]
+        for is_true, side in ((False, 1), (True, 2)) if node.op == "select" else ():
+            if is_impossible(node.args[side]):
+                self._require(node.args[0], rows, is_true)
+                return [(node.args[3 - side], rows)]
+        return []
+
+    def _require(self, truth: Node, rows: Ints, is_true: bool) -> None:
+        rows = rows * (truth.size > 1)
+        if truth.op == ("mul" if is_true else "maximum"):
+            for given in truth.args:
+                self._require(given, rows, is_true)
+        elif truth.op == "gather":
+            self._require(truth.args[0], truth.data[rows], is_true)
+        elif truth.op == "join":
+            for x, to in zip(truth.args, truth.data, strict=True):
+                if (own := np.flatnonzero(np.isin(to.data, rows))).size:
+                    self._require(x, own, is_true)
+        elif truth.op in ("less", "less_equal"):
+            small, large = truth.args if is_true else truth.args[::-1]
+            is_strict = (truth.op == "less") == is_true
+            if (elements := self._elements(small, rows)) is not None and large.op == "constant":
+                limits = large.data[rows * (large.size > 1)]
+                np.fmin.at(
+                    self.highs, elements, np.ceil(limits) - 1 if is_strict else np.floor(limits)
+                )
+            if (elements := self._elements(large, rows)) is not None and small.op == "constant":
+                limits = small.data[rows * (small.size > 1)]
+                np.fmax.at(
+                    self.lows, elements, np.floor(limits) + 1 if is_strict else np.ceil(limits)
+                )
+
+    def _elements(self, node: Node, rows: Ints) -> Ints | None:
+        is_read = node.op == "gather" and node.args[0] is self._source
+        return node.data[rows * (node.size > 1)] if is_read else None

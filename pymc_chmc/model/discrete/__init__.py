@@ -1,0 +1,1 @@
+"""A model with discrete unknowns, as a density of its continuous ones."""

@@ -1,0 +1,223 @@
+"""The density of the continuous variables, with the discrete ones summed out or held."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pymc.exceptions import SamplingError
+
+from pymc_chmc.chain.discrete import windows
+from pymc_chmc.chain.discrete.code import Code
+from pymc_chmc.chain.options import Options
+from pymc_chmc.chain.pilot import short_run
+from pymc_chmc.core.stats import OF_METROPOLIS
+from pymc_chmc.expressions.discrete.elimination import Elimination, Windows
+from pymc_chmc.expressions.nodes import UnsupportedError, constant
+from pymc_chmc.expressions.rewriting import rewritten
+from pymc_chmc.expressions.scale_map.scalars import NoStructureError
+from pymc_chmc.host import compat
+from pymc_chmc.model import coverage, recent, reference
+from pymc_chmc.model.density import Density
+from pymc_chmc.model.discrete.joint import Joint, NotSummedError
+from pymc_chmc.model.layout import Layout, Point
+from pymc_chmc.model.reading.terms import Reading
+from pymc_chmc.model.scale_map import ScaleMaps
+from pymc_chmc.model.vector_program import MULTIPLY_ADDS_A_NANOSECOND
+from pymc_chmc.native import blas
+from pymc_chmc.native.jit import Floats
+
+_MOST_PILOTS = 5
+
+
+class DiscreteDensity(Density):
+    """A position has only the continuous coordinates. A whole one has the discrete after them.
+
+    Outside a chain, the held numbers are those of the first start.
+    """
+
+    has_gradient, runs_user_code, has_no_price, is_vector_code = True, False, False, True
+
+    def __init__(
+        self,
+        model: Any,
+        variables: Sequence[Any],
+        point: Point,
+        compile_kwargs: dict[str, Any],
+        rewrite: bool = True,
+        is_refit: bool = False,
+    ) -> None:
+        self.model, self.others, self.variables = model, {}, continuous_first(model, variables)
+        self._continuous = [v for v in self.variables if v in model.continuous_value_vars]
+        if reason := coverage.why_no_vector_code(variables, compile_kwargs, rewrite):
+            raise NotSummedError(reason)
+        if left := [v.name for v in model.value_vars if v not in variables]:
+            raise NotSummedError(f"other steps move {coverage.listed(left)}")
+        self.layout, self.whole_layout = (
+            Layout(v, point) for v in (self._continuous, self.variables)
+        )
+        self.size, self.output_size = self.layout.size, self.layout.size + 1
+        if not self.size:
+            raise NotSummedError("the model has no continuous variable")
+        self._logp, self._example = (
+            recent.log_density(model, is_refit),
+            self.whole_layout.flatten(point),
+        )
+        self._read()
+
+    def _read(self) -> None:
+        self.joint = joint = Joint(
+            self.model, self._logp, self.variables, self.whole_layout, self.size
+        )
+        starts = self._example[self.size :]
+        self._windows = {
+            x.name: windows.around(x, starts[x.places], windows.FIRST_WIDTH) for x in joint.unknowns
+        }
+        self._are_windows_fitted = False
+        self._build(self._windows)
+        self._check()
+        self.scale_maps = ScaleMaps(self.model, self._continuous, self.layout, self.read())
+
+    def _build(self, wanted: dict[str, Windows]) -> bool:
+        """Make the code for these windows, unless a variable would lose its own to their cost."""
+        joint = self.joint
+        try:
+            with blas.one_thread:
+                found = Elimination(joint.logp, joint.unknowns, joint.held, wanted)
+                if wanted is not self._windows and len(found.windowed) < len(self._found.windowed):
+                    return False
+                self.code = self.program = Code(found, joint.position, joint.unknowns)  # type: ignore[assignment]
+        except UnsupportedError as error:
+            raise NotSummedError(str(error)) from None
+        self._found, self._windows = found, wanted
+        self._held = self.code.held(self._example[self.size :])
+        return True
+
+    def _check(self) -> None:
+        near = np.r_[reference.near(self._example[: self.size]), self._held]
+        drawn = np.empty(self.code.count + 1)
+        self.code.draw_back(np.r_[near, np.full(self.code.uniforms, 0.5)], drawn)
+        if np.isfinite(drawn[-1]):
+            self.joint.check(np.r_[near[: self.size], drawn[:-1]], drawn[-1])
+
+    @property
+    def coverage(self) -> coverage.Coverage:
+        """Every term runs as vector code."""
+        return coverage.of_all(self.model, None)
+
+    @property
+    def handled(self) -> dict[str, str]:
+        """How each discrete variable is treated."""
+        return self.code.handled
+
+    def surveyed(self) -> Joint:
+        """Return the joint density, which depends on no window."""
+        return self.joint
+
+    @property
+    def address(self) -> int:
+        """The C function's address."""
+        return self.code.gradient.address
+
+    @property
+    def table(self) -> Any:
+        """A table for one thread."""
+        return self.code.table(self._held)
+
+    def cost(self) -> float:
+        """Estimate a gradient's work, in multiply-adds."""
+        return MULTIPLY_ADDS_A_NANOSECOND * self.code.gradient.nanoseconds
+
+    def _notice_changes(self, in_mid_chain: bool = False) -> bool:
+        if is_outdated := self.joint.is_outdated():
+            self._read()
+        return is_outdated
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_found": None, "_are_windows_fitted": True}
+
+    def offer(self) -> None:
+        """An emulator needs a density that stays the same."""
+
+    def optional_stats(self, options: Options) -> list[str]:
+        """Add those of PyMC's Metropolis step, if it would have served the model."""
+        had = any(compat.gets_metropolis(self.model.values_to_rvs[v]) for v in self.variables)
+        return [*super().optional_stats(options), *OF_METROPOLIS * had]
+
+    def settle(self) -> None:
+        """Lay the windows where short runs find the counts."""
+        for _ in range(
+            _MOST_PILOTS if not self._are_windows_fitted and self._found.windowed else 0
+        ):
+            draws = short_run(self, self._example, np.random.default_rng(0))[:, self.size :]
+            each = [(x, draws[:, x.places]) for x in self._found.windowed]
+            wanted = {x.name: windows.fitted(x, own) for x, own in each}
+            if all(windows.suit(self._windows[x.name], wanted[x.name], own) for x, own in each):
+                break
+            if not self._build(self._windows | wanted):
+                kept = {
+                    x.name: windows.around(x, own.mean(axis=0), self._windows[x.name].width)
+                    for x, own in each
+                }
+                self._build(self._windows | kept)
+                break
+            self._held = self.code.held(draws[-1])
+            self.scale_maps.forget()
+        self._are_windows_fitted = True
+
+    def fit_ahead(self, start: Floats, options: Options, tune: int | None, threads: int) -> None:
+        """Fit what the chains from this start share, before they part."""
+        self.settle()
+        super().fit_ahead(start[: self.size], options, tune, threads)
+
+    def point(self, position: Floats) -> Point:
+        """Return all the model's variables, from a whole position."""
+        return self.whole_layout.unflatten(position)
+
+    def read(self) -> Reading:
+        """Return the density as an expression in the position alone."""
+        if self._found is None:  # a copy has no expressions
+            raise NoStructureError("the map is fitted where the model was read")
+        found = self._found
+        (logp,) = rewritten([found.logp], {found.held: constant(np.r_[self._held, 0.0])})
+        return Reading(self.joint.position, logp, [], [], [])
+
+    def __call__(self, source: Floats, target: Floats) -> None:
+        """Evaluate from Python."""
+        target[:] = self.code.gradient.run(self.table, source)
+
+    def bad_start(self, position: Floats) -> SamplingError:
+        """Return the error that names the terms that are not finite at a whole position."""
+        values = np.r_[position, self._example[position.size :]][self.size :]
+        held, drawn = self.code.held(values), np.empty(self.code.count + 1)
+        self.code.draw_back(
+            np.r_[position[: self.size], held, np.full(self.code.uniforms, 0.5)], drawn
+        )
+        values = np.where(np.isfinite(drawn[:-1]), drawn[:-1], values)
+        terms = self.joint.impossible_terms(np.r_[position[: self.size], values])
+        moved = [name for name, how in self.handled.items() if how.startswith("moved")]
+        which = f" for {coverage.listed(moved)}, which cannot be summed out," * bool(moved)
+        return SamplingError(
+            f"The log density of {terms or 'the model'}, or its gradient, is not finite at the "
+            f"starting point. Pass initvals{which} where it is finite, or look for the cause with "
+            "model.debug()."
+        )
+
+
+def continuous_first(model: Any, variables: Sequence[Any]) -> list[Any]:
+    """Return the variables in the order of a whole position."""
+    return sorted(variables, key=lambda variable: variable not in model.continuous_value_vars)
+
+
+def density_of(
+    model: Any,
+    variables: Sequence[Any],
+    point: Point,
+    compile_kwargs: dict[str, Any],
+    rewrite: bool,
+    is_refit: bool,
+    may_emulate: bool,
+) -> Density:
+    """Return the density of some variables, of either kind."""
+    if set(variables) <= set(model.continuous_value_vars):
+        return Density(model, variables, point, compile_kwargs, rewrite, is_refit, may_emulate)
+    return DiscreteDensity(model, variables, point, compile_kwargs, rewrite, is_refit)
