@@ -93,12 +93,12 @@ def test_discrete_variables():
         with pytest.raises(ValueError, match="no continuous"):
             ChaoticHMC()
         x = pm.Normal("x")
-        with pytest.raises(ValueError, match="discrete variable count"):
-            ChaoticHMC([x, count])
+        with pytest.raises(ValueError, match=r"discrete count.*other steps move x"):
+            ChaoticHMC([count])
         with pytest.raises(ValueError, match="twice"):
             ChaoticHMC([x, x])
-        with pytest.raises(ValueError, match=r"target_ess needs.*other steps for count"):
-            pymc_chmc.sample(target_ess=100)
+        with pytest.raises(ValueError, match=r"target_ess needs.*options for metropolis"):
+            pymc_chmc.sample(target_ess=100, metropolis={"scaling": 2})
 
 
 def test_an_op_without_a_gradient_names_its_variable():
@@ -106,7 +106,7 @@ def test_an_op_without_a_gradient_names_its_variable():
         pm.Normal("fine")
         pm.Potential("opaque", NoGradientOp()(pm.Normal("blocked")))
         with pytest.raises(ValueError, match="no gradient with respect to blocked, because"):
-            ChaoticHMC()
+            ChaoticHMC(emulate=False)
 
 
 @pytest.mark.parametrize("run", [run_step, lambda model: pymc_chmc.sample(model=model, **QUIET)])

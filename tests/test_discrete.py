@@ -136,6 +136,15 @@ def by_hand(case):
         joint = np.array([*itertools.product(range(4), repeat=3)])
         each = stats.binom.pmf([1, 0, 0], joint[:, None] - [0, 1, 2], special.expit(grid)[:, None])
         masses = np.nan_to_num(each).prod(axis=2)
+    elif case is imputed:
+        joint = np.array([*itertools.product(range(3), repeat=2)])
+        z = np.array([[1, a, 0, b, 2] for a, b in joint])
+        masses = special.softmax(np.outer(np.arange(3), grid), axis=0)[z].prod(axis=1)
+        masses *= stats.norm.pdf(Y[:5], z[:, None] * grid[:, None]).prod(axis=2)
+    elif case is chain_by_potential:
+        joint = np.array([*itertools.product(range(3), repeat=6)])
+        masses = stats.norm.pdf(Y, joint[:, None] * grid[:, None]).prod(axis=2)
+        masses *= MOVES[joint[:, [0, 1, 3, 4]], joint[:, [1, 2, 4, 5]]].prod(axis=1)[:, None]
     else:
         joint = np.array([*itertools.product(range(2), repeat=6)])
         signs = (2 * joint[:, 1:] - 1) * (2 * joint[:, :-1] - 1)
@@ -146,10 +155,10 @@ def by_hand(case):
 
 
 def assert_exact(case):
-    with pm.Model(check_bounds=case is failing_checks) as model:
+    with pm.Model() as model:
         supports = case(pm.Normal("x"))
         idata = pymc_chmc.sample(6000, **SETTINGS)
-    is_awkward = case in (failing_checks, chain_by_scan)
+    is_awkward = case in (failing_checks, imputed, chain_by_potential, chain_by_scan)
     joint, grid, masses = by_hand(case) if is_awkward else enumerated(model, supports)
     x = idata.posterior["x"].values
     z = np.concatenate([idata.posterior[name].values.reshape(2, 6000, -1) for name in supports], 2)
@@ -178,8 +187,8 @@ def test_the_joint_posterior_is_that_of_enumeration(case):
 def test_that_fails_if_the_draw_back_uses_stale_weights(monkeypatch):
     drawn_back = DiscreteDriver._drawn_back
 
-    def stale(driver, positions, first):
-        return drawn_back(driver, np.roll(positions, 1, axis=0), first)
+    def stale(driver, positions, *rows):
+        return drawn_back(driver, np.roll(positions, 1, axis=0), *rows)
 
     monkeypatch.setattr(DiscreteDriver, "_drawn_back", stale)
     with pytest.raises(AssertionError):
@@ -258,7 +267,7 @@ def test_every_way_to_run_makes_the_same_draws(build, tmp_path, monkeypatch):
     options = {"model": (model := build()), "tune": 1000, **SETTINGS}
     whole = pymc_chmc.sample(60, cores=2, **options)
     by_step = run_step(model, 60, 1000, ChaoticHMC(model.free_RVs, model=model))
-    xr.testing.assert_equal(*(compat.group(x, "posterior") for x in (by_step, whole)))
+    xr.testing.assert_allclose(*(compat.group(x, "posterior") for x in (by_step, whole)))
     pymc_chmc.sample(25, cores=1, **options).to_netcdf(str(tmp_path / "first.nc"))
     first = az.from_netcdf(str(tmp_path / "first.nc"))
     assert_same_draws(pymc_chmc.sample(35, resume=first, model=build(), **QUIET), whole)

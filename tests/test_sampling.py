@@ -112,9 +112,9 @@ def test_dask_survives_a_worker_killed_in_mid_run(tmp_path):
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
     )
     with cluster, Client(cluster) as client:
-        remote = sample(watched(die_once), executor=client.get_executor())
+        remote = sample(watched(die_once), emulate=False, executor=client.get_executor())
     assert marker.exists()
-    assert_same(remote, sample(watched(None)))
+    assert_same(remote, sample(watched(None), emulate=False))
 
 
 def interrupt_after(count, pause):

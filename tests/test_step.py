@@ -71,7 +71,7 @@ def test_lp_and_energy_are_those_of_the_kept_state():
 def test_n_steps_counts_every_gradient():
     calls = []
     model = watched(calls.append)
-    step = ChaoticHMC(model=model)
+    step = ChaoticHMC(model=model, emulate=False)
     calls.clear()
     history = steps_from(step, model.initial_point(), 150)
     step.stop_tuning()

@@ -31,12 +31,12 @@ class Codec:
         self._classes = {kind.__name__: kind for kind in classes}
         self._records = dict(records)
 
-    def dumps(self, value: Any, as_format: int = FORMAT) -> bytes:
+    def dumps(self, value: Any, as_format: int | None = None) -> bytes:
         """Return a whole number of 8-byte words. Equal arrays are stored once."""
         chunks: dict[str, Any] = {}
         tree = self._tree(value, chunks)
         sizes = {key: chunk.nbytes for key, chunk in chunks.items()}
-        head = json.dumps({"format": as_format, "sizes": sizes, "value": tree}).encode()
+        head = json.dumps({"format": as_format or FORMAT, "sizes": sizes, "value": tree}).encode()
         parts = [len(head).to_bytes(_WORD, "little"), head, *chunks.values()]
         parts.append(bytes(-sum(map(len, parts)) % _WORD))
         digest = hashlib.sha256()

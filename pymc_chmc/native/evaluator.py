@@ -83,6 +83,11 @@ class Evaluator:
         self.record["fallback"] = id(self._fallback)
         self.record["poll"] = id(self.poll)
 
+    @property
+    def table_word(self) -> Any:
+        """A view of the table's address, through which another table can take its place."""
+        return self.record.view(np.int64)[1:2]
+
     def map(self, sources: Floats) -> Floats:
         """Return the function's value at each row."""
         targets = np.empty((len(sources), self.target.size))

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_chmc.chain.dear.driver import DearDriver
+from pymc_chmc.chain.discrete.driver import DiscreteDriver
 from pymc_chmc.chain.drivers import driver_for
 from pymc_chmc.chain.saving import SeededChain
 from pymc_chmc.core.stats import STATS, is_optional
@@ -100,6 +101,8 @@ def run_segment(
     driver = seeded.driver or driver_for(chain, job.density, seeded.rng, job.thin)
     if job.density.size <= _SMALL_SIZE:
         driver.refit_turn = _locks.small_fits
+    if isinstance(driver, DiscreteDriver):
+        driver.keeps_warm_up = job.keeps_warm_up
     driver.limit(stop, deadline := time.monotonic() + seconds)
     done, is_whole = 0, True
     with blas.one_thread, turn(job.density.runs_user_code):

@@ -8,7 +8,7 @@ from pymc_chmc.native.jit import Floats
 
 _MOST_ELEMENTS, _DRAWS, _FEWEST_DRAWS = 500, 500, 40
 _LAGS = (1, 3, 8)
-_WANTED_CORRELATION_TIME, _MOST_SWEEPS = 2.0, 48
+_WANTED_CORRELATION_TIME, _MOST_SWEEPS = 1.4, 48
 _RARE = 0.02  # an element that varies less says little in so few draws
 
 

@@ -16,10 +16,11 @@ from pymc_chmc.expressions.nodes import Node, gather, new_input
 from pymc_chmc.expressions.rewriting import rewritten
 from pymc_chmc.expressions.sums import with_short_sums
 from pymc_chmc.native.calls import Stream
+from pymc_chmc.native.evaluator import Evaluator
 from pymc_chmc.native.jit import Floats
 
 _FARTHEST_JUMP = 1000.0  # in strides
-_WINDOW_PASSES = 0.25  # windows seldom need to move
+_WINDOW_PASSES = 0.5
 
 
 def listing_of(output: Node, inputs: Sequence[Node], more: Sequence[Node] = ()) -> Listing:
@@ -33,7 +34,13 @@ def listing_of(output: Node, inputs: Sequence[Node], more: Sequence[Node] = ()) 
 
 
 class Code:
-    """`gradient` exposes what `refresh` computes from the held numbers. It pickles."""
+    """`gradient` exposes what `refresh` computes from the held numbers. It pickles.
+
+    If only windows are held, `home` serves while each is at its origin. With the values known
+    beforehand, that code is several times faster.
+    """
+
+    home: "Code | None" = None
 
     def __init__(self, found: Elimination, position: Node, unknowns: Sequence[Unknown]) -> None:
         self.size, self.count = position.size - 1, found.held.size - 1
@@ -70,7 +77,7 @@ class Code:
         passes = 3.0 if (counts[~is_window] > 12).any() and colours.max() < 8 else 1.0
         return Sweep(
             self.size + moving,
-            *(self.lows[moving], counts, found.strides[moving]),
+            *(self.lows[moving], counts, found.strides[moving], found.origins[moving]),
             np.r_[0, np.cumsum(np.bincount(colours))],
             *(rows.indptr.astype(np.int64), rows.indices.astype(np.uint32)),
             matrix.indptr.astype(np.int64),
@@ -78,6 +85,11 @@ class Code:
             matrix.data.astype(float),
             np.array([_WINDOW_PASSES if is_window.all() else passes]),
         )
+
+    def trust_windows(self) -> None:
+        """Seldom try to move windows, now that they are known to lie well."""
+        if self.sweep is not None and not (self.strides == 1).any():
+            self.sweep.passes[:] = _WINDOW_PASSES / 16
 
     def held(self, values: Floats) -> Floats:
         """Return what is held where the elements have these values: for a window, its start."""
@@ -91,10 +103,10 @@ class Code:
         self.refresh(held, self.gradient.exposed(table)[0])
         return table
 
-    def bench(self, table: Any, stream: Stream) -> tuple[Bench, list[Any]]:
-        """Return the arrays with which sweeps keep that table up to date, and what they point to."""
+    def bench(self, evaluator: Evaluator, stream: Stream) -> tuple[Bench, list[Any]]:
+        """Return the arrays with which sweeps keep an evaluator up to date, and what they point to."""
         assert self.sweep is not None
-        source = np.zeros(self._rows.size)
+        source, table = np.zeros(self._rows.size), evaluator.table
         factors, rows = (np.zeros((2, each.output_size)) for each in (self._factors, self._rows))
         calls = [
             (self._factors, source, factors[1]),
@@ -108,4 +120,7 @@ class Code:
         ]
         addresses = np.array([*words, [*stream, 0, 0]], np.uint64).view(np.int64)
         products, earlier = source[self.size + self.count :], np.zeros(self.sweep.places.size)
-        return Bench(addresses, source, products, factors, rows, earlier, np.zeros(1)), tables
+        tables.append(table if self.home is None else self.home.table(self.origins))
+        switch = np.array([table.ctypes.data, tables[-1].ctypes.data], np.int64)
+        arrays = source, products, factors, rows, earlier
+        return Bench(addresses, *arrays, switch, evaluator.table_word), tables

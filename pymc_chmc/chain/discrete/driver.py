@@ -25,6 +25,8 @@ class DiscreteTarget(Target, Protocol):
 class DiscreteDriver(Driver):
     """Its positions have the discrete values after the continuous ones."""
 
+    keeps_warm_up = True  # or else most of its rows are left unfilled
+
     def __init__(
         self, chain: Chain, target: DiscreteTarget, rng: np.random.Generator, thin: int = 1
     ) -> None:
@@ -32,9 +34,10 @@ class DiscreteDriver(Driver):
         self._between, self._held = np.zeros(0, MAP), np.zeros(code.count)
         super().__init__(chain, target, rng, thin)
         self._back = Evaluator(code.draw_back)
+        self._back_home = self._back if code.home is None else Evaluator(code.home.draw_back)
         self._kept = code.gradient.exposed(self.evaluator.table)[0]
         if code.sweep is not None:
-            self._bench, self._tables = code.bench(self.evaluator.table, self._stream)
+            self._bench, self._tables = code.bench(self.evaluator, self._stream)
             self._held = self._bench.source[code.size : code.size + code.count]
             self._tables.append(table := routines.table(code.sweep, self._bench, code.size))
             address = routines.address(swept, code.sweep, self._bench)
@@ -49,7 +52,14 @@ class DiscreteDriver(Driver):
 
     def _hold(self, values: Floats) -> None:
         self.chain.discrete, self._held[:] = values.copy(), self._code.held(values)
-        self._code.refresh(self._held, self._kept)
+        if self._are_home(self._held[None])[0]:
+            self.evaluator.table_word[0] = self._bench.tables[1]
+        else:
+            self.evaluator.table_word[0] = self.evaluator.table.ctypes.data
+            self._code.refresh(self._held, self._kept)
+
+    def _are_home(self, helds: Floats) -> Any:
+        return (helds == self._code.origins).all(axis=1) & (self._code.home is not None)
 
     def _begin(self, start: Floats) -> Floats:
         self._hold(start[self._code.size :])
@@ -88,23 +98,29 @@ class DiscreteDriver(Driver):
         continuous = np.empty((len(positions), code.size))
         self.helds = np.zeros((len(positions), code.count))
         before, count = self._held.copy(), super().advance(continuous, stats)
-        drawn = self._drawn_back(continuous[:count], first)
-        positions[:count, : code.size], positions[:count, code.size :] = (
-            continuous[:count],
-            drawn[:, :-1],
-        )
-        stats["energy"][:count] += stats["lp"][:count] - drawn[:, -1]
-        stats["lp"][:count], chain.discrete = drawn[:, -1], drawn[-1, :-1].copy()
+        skipped = count - 1 if chain.warm_up is not None and not self.keeps_warm_up else 0
+        rows, drawn = slice(skipped, count), self._drawn_back(continuous[:count], first, skipped)
+        positions[rows, : code.size], positions[rows, code.size :] = continuous[rows], drawn[:, :-1]
+        stats["energy"][rows] += stats["lp"][rows] - drawn[:, -1]
+        stats["lp"][rows], chain.discrete = drawn[:, -1], drawn[-1, :-1].copy()
         moved = np.diff(self.helds[:count], axis=0, prepend=before[None])[:, code.strides == 1] != 0
         stats["accepted"][:count] = moved.mean(axis=1) if moved.size else 1.0
         if isinstance(chain.settling, SweepTuner):
-            chain.settling.update(drawn[:, :-1])
+            chain.settling.update(self.helds[:count])
         return count
 
-    def _drawn_back(self, positions: Floats, first: int) -> Floats:
-        """Return the discrete values and the joint log density of the draws from `first` on."""
+    def _drawn_back(self, positions: Floats, first: int, skipped: int) -> Floats:
+        """Return the discrete values and the joint log density of all but the first few draws."""
         # A stream of its own, so that no draw depends on how many are drawn back at once.
-        count, each = len(positions), self._code.uniforms
-        bits = np.random.PCG64(self.chain.key).advance(first * each)
-        uniforms = np.random.Generator(bits).random((count, each))
-        return self._back.map(np.hstack([positions, self.helds[:count], uniforms]))
+        rows, each = slice(skipped, len(positions)), self._code.uniforms
+        bits = np.random.PCG64(self.chain.key).advance((first + skipped) * each)
+        uniforms = np.random.Generator(bits).random((len(positions) - skipped, each))
+        sources, at_home = (
+            np.hstack([positions[rows], self.helds[rows], uniforms]),
+            self._are_home(self.helds[rows]),
+        )
+        if not at_home.any():
+            return self._back.map(sources)
+        drawn = self._back_home.map(sources)
+        drawn[~at_home] = self._back.map(sources[~at_home])
+        return drawn

@@ -20,6 +20,7 @@ class Sweep(NamedTuple):
     lows: Floats
     counts: Floats  # of the values
     strides: Floats
+    origins: Floats
     colour_ends: Any
     row_ends: Any  # for each element
     rows: Any
@@ -38,7 +39,8 @@ class Bench(NamedTuple):
     factors: Floats  # the last and the new
     rows: Floats  # the current and the proposed
     earlier: Floats
-    share: Floats  # of the last sweep's proposals that were accepted
+    tables: Any  # the addresses of the gradient's: anywhere, and with every window at its origin
+    table_word: Any  # which of them is in use
 
 
 @inner
@@ -111,7 +113,10 @@ def swept(sweep: Sweep, bench: Bench, position: Floats) -> float:
             for colour in range(sweep.colour_ends.size - 1):
                 first, last = sweep.colour_ends[colour], sweep.colour_ends[colour + 1]
                 accepted += _move(sweep, bench, first, last, stream)
-    bench.share[0] = accepted / max(passes * sweep.places.size, 1)
     if accepted:
         _call(bench, REFRESH)
+        is_home = True
+        for k in range(sweep.places.size):
+            is_home &= bench.source[sweep.places[k]] == sweep.origins[k]
+        bench.table_word[0] = bench.tables[1 if is_home else 0]
     return 1.0 if accepted else 0.0

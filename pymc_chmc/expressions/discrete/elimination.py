@@ -40,20 +40,36 @@ class Elimination:
     """
 
     def __init__(
-        self, logp: Node, unknowns: Sequence[Unknown], held: Node, windows: Mapping[str, Windows]
+        self,
+        logp: Node,
+        unknowns: Sequence[Unknown],
+        held: Node,
+        windows: Mapping[str, Windows],
+        is_home: bool = False,
     ) -> None:
-        self.joint, self.held, self._unknowns = logp, held, unknowns
-        self.strides, self.origins = np.ones(held.size - 1), np.zeros(held.size - 1)
+        """If `is_home`, each window is the one at its origin, and is not held."""
+        self.joint, self.held, self._unknowns, self._is_home = logp, held, unknowns, is_home
+        # A scalar that every row reads ties the rows together, so the larger ones go first. If
+        # that leaves something over, those with few values do.
+        by_size = sorted(unknowns, key=lambda x: -x.places.size)
+        by_width = sorted(by_size, key=lambda x: not _is_narrow(x))
+        left = self._in_turn(by_size, windows)
+        if (self.strides == 1).any() and [x.name for x in by_width] != [x.name for x in by_size]:
+            left = self._in_turn(by_width, windows)
+        (self.logp,) = rewritten([left], {x.source: self._own(x, held) for x in unknowns})
+
+    def _in_turn(self, unknowns: list[Unknown], windows: Mapping[str, Windows]) -> Node:
+        logp, size = self.joint, self.held.size - 1
+        self.strides, self.origins = np.ones(size), np.zeros(size)
         self.handled: dict[str, str] = {}
         self.windowed: list[Unknown] = []
         self._sums: list[tuple[Unknown, Sum]] = []
-        # A scalar that every row reads ties the rows together, so the larger ones go first.
-        for unknown in sorted(unknowns, key=lambda x: (not _is_narrow(x), -x.places.size)):
+        for unknown in unknowns:
             try:
                 logp = self._sum(logp, unknown, windows[unknown.name])
             except UnsupportedError as error:
                 self.handled[unknown.name] = f"moved between transitions, since {error}"
-        (self.logp,) = rewritten([logp], {x.source: self._own(x, held) for x in unknowns})
+        return logp
 
     def _sum(self, logp: Node, unknown: Unknown, windows: Windows) -> Node:
         found = None
@@ -69,12 +85,15 @@ class Elimination:
                 if count <= 2 * windows.width:
                     raise
         if found is None:
-            starts = gather(self.held, unknown.places)
+            starts = (
+                constant(windows.origins) if self._is_home else gather(self.held, unknown.places)
+            )
             found = summed(logp, unknown.source, starts, windows.width, False)
             self.handled[unknown.name] = (
                 f"summed over windows of {windows.width} values, which move"
             )
             self.origins[unknown.places], self.strides[unknown.places] = windows
+            self.strides[unknown.places] *= not self._is_home
             self.windowed.append(unknown)
         self._sums.append((unknown, found))
         return found.logp

@@ -86,6 +86,10 @@ class DiscreteDensity(Density):
                 if wanted is not self._windows and len(found.windowed) < len(self._found.windowed):
                     return False
                 self.code = self.program = Code(found, joint.position, joint.unknowns)  # type: ignore[assignment]
+                if found.windowed and not (found.strides == 1).any():
+                    home = Elimination(joint.logp, joint.unknowns, joint.held, wanted, is_home=True)
+                    if home.handled == found.handled:
+                        self.code.home = Code(home, joint.position, joint.unknowns)
         except UnsupportedError as error:
             raise NotSummedError(str(error)) from None
         self._found, self._windows = found, wanted
@@ -125,7 +129,7 @@ class DiscreteDensity(Density):
 
     def cost(self) -> float:
         """Estimate a gradient's work, in multiply-adds."""
-        return MULTIPLY_ADDS_A_NANOSECOND * self.code.gradient.nanoseconds
+        return MULTIPLY_ADDS_A_NANOSECOND * (self.code.home or self.code).gradient.nanoseconds
 
     def _notice_changes(self, in_mid_chain: bool = False) -> bool:
         if is_outdated := self.joint.is_outdated():
@@ -152,6 +156,7 @@ class DiscreteDensity(Density):
             each = [(x, draws[:, x.places]) for x in self._found.windowed]
             wanted = {x.name: windows.fitted(x, own) for x, own in each}
             if all(windows.suit(self._windows[x.name], wanted[x.name], own) for x, own in each):
+                self.code.trust_windows()
                 break
             if not self._build(self._windows | wanted):
                 kept = {

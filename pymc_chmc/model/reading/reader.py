@@ -98,6 +98,8 @@ class Reader:
             return self._checked(*values)
         if graphs.is_foreign_or_random(node):
             raise UnsupportedError(f"the Op {node.op} is random, or runs code of its own")
+        if is_live and any("complex" in getattr(given, "dtype", "") for given in node.inputs):
+            raise UnsupportedError("the vector code has no complex numbers")
         if name == "AllocEmpty" and not is_live:  # its leftovers would pass for data
             return np.zeros(tuple(map(int, values)), node.op.dtype)
         if not is_live:
