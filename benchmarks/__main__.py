@@ -12,6 +12,7 @@ SECTIONS = (
     "gradients",
     "loops",
     "dear",
+    "discrete",
     "ablation",
     "cold",
     "scaling",

@@ -11,7 +11,6 @@ from pymc_chmc.model.compiled import program
 VARIANTS = {
     "coupling=0": {"coupling": 0},
     "no map that follows the scales": {"metric": "static"},
-    "emulate=False": {"emulate": False},
     "rewrite=False": {"rewrite": False},
     "diag metric": {"metric": "diag"},
     "dense metric (no bends)": {"metric": "dense"},

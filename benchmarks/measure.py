@@ -19,7 +19,7 @@ SAMPLERS: dict[str, Callable[..., Any]] = {
     "sample": pymc_chmc.sample,
     "NUTS": lambda **options: pm.sample(nuts_sampler="pymc", **options),
     "nutpie": lambda **options: pm.sample(nuts_sampler="nutpie", **options),
-    "NumPyro": lambda **options: pm.sample(nuts_sampler="numpyro", **options),
+    "PyMC": pm.sample,
     "nutpie low-rank": lambda **options: pm.sample(
         nuts_sampler="nutpie", nuts={"adaptation": "low_rank"}, **options
     ),

@@ -16,45 +16,27 @@ from pymc.vartypes import continuous_types
 
 from pymc_chmc.chain import loading
 from pymc_chmc.chain.dear.driver import DearDriver
-from pymc_chmc.chain.dear.emulation import Emulation
 from pymc_chmc.chain.driver import Driver
-from pymc_chmc.chain.drivers import driver_for
 from pymc_chmc.chain.options import DEFAULT_TARGET_ACCEPT, Options
-from pymc_chmc.chain.state import Chain
 from pymc_chmc.core.stats import STAT_NAMES, STATS, column
 from pymc_chmc.host import compat
 from pymc_chmc.host.compound import SharesStats
 from pymc_chmc.host.hooks import Ending, Hosted
 from pymc_chmc.host.progress_columns import StepColumns
-from pymc_chmc.model import diagnosis, likeness
+from pymc_chmc.model import likeness
 from pymc_chmc.model.density import chosen_variables, continuous_variables, model_in_use
 from pymc_chmc.model.discrete.density import continuous_first, density_of
 from pymc_chmc.model.discrete.joint import NotSummedError
-from pymc_chmc.model.layout import Point
+from pymc_chmc.model.layout import Layout, Point
 from pymc_chmc.native import blas
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.report import alerts, step_result
+from pymc_chmc.report.tally import Tally
 from pymc_chmc.running import through_pymc
 from pymc_chmc.running.request import Request
+from pymc_chmc.running.stepping import Stepping, fingerprint
 from pymc_chmc.support import checks
 from pymc_chmc.support.clock import Lap, Stopwatch
-
-_KEPT_DIVERGENCES = 100
-
-
-@dataclass
-class _Run:
-    """What the step remembers about the chain that it is serving."""
-
-    tune: int | None = None
-    chain: Chain | None = None
-    last_point: bytes = b""
-    draws: int = 0
-    divergences: int = 0
-    cap_hits: int = 0
-    warned: bool = False
-    ran_away: bool = False
-    emulates: bool = True
 
 
 @dataclass(kw_only=True)
@@ -72,7 +54,9 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
 
     Parameters
     ----------
-    vars, model, rng, initial_point, compile_kwargs, Emax, target_accept
+    vars
+        By default the continuous variables. Given all, it sums discrete ones out where it can.
+    model, rng, initial_point, compile_kwargs, Emax, target_accept
         As for `pm.NUTS`.
     coupling
         Strength of the quartic term. 0 is ordinary HMC.
@@ -192,7 +176,7 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
 
     def _compile(self, point: Point) -> None:
         size = sum(np.size(point[v.name]) for v in self.vars if v.dtype in continuous_types)
-        self._fixed_metric = self._options.fixed_metric(size)
+        self._options.fixed_metric(size)  # its errors need not wait for the compiler
         through_pymc.warn_of_misfits(self._model, point)
         how = self._compile_kwargs, self._rewrite, False, self._options.may_emulate
         try:
@@ -203,7 +187,7 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
                 f"vars holds the discrete {names}, which ChaoticHMC cannot take here, since "
                 f"{error}. Leave out what is discrete, and pm.sample gives it a step of its own."
             ) from None
-        self._program = self._density.program
+        self._driver, self._layout = None, Layout(self.vars, point)
         self._stats = np.zeros(1, STATS)
         loading.load_small_parts()  # now, so that forked workers inherit them
         loading.load_kernel()
@@ -280,19 +264,20 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
         buffer = io.BytesIO()
         pickler = pickle.Pickler(buffer)
         pickler.fast = True  # no memo, so that equal states give equal bytes
-        pickler.dump(self._run)
+        pickler.dump((self._run, self._tally))
         return buffer.getvalue()
 
     @_snapshot.setter
     def _snapshot(self, snapshot: bytes) -> None:
-        self._run, self._driver = pickle.loads(snapshot), None
+        (self._run, self._tally), self._driver = pickle.loads(snapshot), None
 
     def begin_chain(self, rng: Any, tune: int | None) -> None:
         """Forget the last chain, so that chains share no tuning."""
         super().begin_chain(rng, tune)
         if compat.in_chain_worker():
             blas.one_thread.__enter__()  # for the worker's life, which is cheaper than each draw
-        self._run, self._driver, self.tune = _Run(tune), None, True
+        self._run, self._tally = Stepping(self._options, tune), Tally()
+        self._driver, self.tune = None, True
 
     def reset(self, start: Any = None) -> None:
         """Start warm-up again."""
@@ -305,14 +290,13 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
         with blas.one_thread:
             position = self._hamiltonian_step(self._catch_up(point))
         moved = {**point, **self._density.whole_layout.unflatten(position)}
-        self._run.last_point = _fingerprint(moved)
+        self._run.last_point = fingerprint(moved)
         return moved, [self._report(moved)]
 
     def astep(self, q0: RaveledVars) -> tuple[RaveledVars, list[dict[str, Any]]]:
         """Make one draw from a flat vector in the order of `vars`."""
-        density = self._density
-        point, stats = self.step(density.point(np.asarray(q0.data)))
-        flat = density.whole_layout.flatten(point).astype(q0.data.dtype)
+        point, stats = self.step(self._layout.unflatten(np.asarray(q0.data)) | self._density.rest())
+        flat = self._layout.flatten(point).astype(q0.data.dtype)
         return RaveledVars(flat, q0.point_map_info), stats
 
     def _hamiltonian_step(self, driver: Driver | DearDriver) -> Floats:
@@ -324,67 +308,26 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
         return positions[0]
 
     def _catch_up(self, point: Point) -> Driver | DearDriver:
-        """Return the driver, with its chain at `point` and its gradient up to date."""
-        run, driver = self._run, self._driver
-        moved = _fingerprint(point) != run.last_point
-        if self._is_alone and not moved and driver is not None and driver.rng is self.rng:
+        driver, run = self._driver, self._run
+        if fingerprint(point) != run.last_point:
+            if not self._density.whole_layout.fits(point):  # new data resized a variable
+                self._compile(point)
+                run.chain = None
+        elif self._is_alone and driver is not None and driver.rng is self.rng:
             return driver
-        if moved and not self._density.whole_layout.fits(point):  # new data resized a variable
-            self._compile(point)
-            run.chain = None
-        density = self._density
-        stale = density.condition(point, in_mid_chain=run.chain is not None)
-        density.settle()
-        if is_new := density.program is not self._program:
-            driver, self._program = None, density.program
-        if run.chain is not None and isinstance(run.chain.mover, Emulation) and stale:
-            stale = is_new or (driver is not None and not driver.is_current())
-            if stale:
-                run.tune = run.tune and max(1, run.tune - run.chain.draw)
-                run.chain, run.emulates = None, False  # it would not follow a density that changes
-        if run.chain is None:
-            shared = bool(density.others)
-            chain = Chain(self._options, density.size, self._fixed_metric, shares_model=shared)
-            driver = driver_for(chain, density, self.rng, emulates=run.emulates)
-            driver.start(density.whole_layout.flatten(point), warm_up=self.tune, tune=run.tune)
-            run.chain, moved, stale = driver.chain, False, False
-        elif driver is None or driver.rng is not self.rng:
-            driver = driver_for(run.chain, density, self.rng)
-            stale = not driver.is_current()
-        self._driver = driver
-        if moved or stale:
-            driver.move_to(density.whole_layout.flatten(point))
-        return driver
+        self._driver = run.caught_up(driver, self._density, point, self.rng, self.tune)
+        return self._driver
 
     def _report(self, point: Point) -> dict[str, Any]:
-        run, stats = self._run, dict(zip(STAT_NAMES, self._stats.item(0), strict=False))
-        warning = None
-        if not self.tune:
-            run.draws += 1
-            run.divergences += stats["diverging"]
-            run.cap_hits += stats["reached_max_steps"]
-        if stats["diverging"]:
-            keep = not self.tune and run.divergences < _KEPT_DIVERGENCES
-            source = {name: point[name] for name in self.var_names} if keep else None
-            warning = alerts.divergence_warning(stats["energy_error"], run.draws, self.tune, source)
-        if not run.warned and alerts.keeps_hitting_cap(run.cap_hits, run.draws):
-            run.warned, warning = True, alerts.cap_warning(self._options.max_steps)
-        # A chain may leave at any time, so look at ever longer intervals.
-        if not run.ran_away and run.draws.bit_count() == 1 and (names := self._runaways(point)):
-            run.ran_away, warning = True, alerts.runaway_warning(names)
-        stats["divergences"], stats["warning"] = run.divergences, warning
+        stats = dict(zip(STAT_NAMES, self._stats.item(0), strict=False))
+        how = self._density, point, self.tune, self._options.max_steps
+        warning = self._tally.warning(stats, *how)
+        stats["divergences"], stats["warning"] = self._tally.divergences, warning
         stats |= {name: column(self._stats, name).item(0) for name in self._optional}
         return self.as_declared(stats)
-
-    def _runaways(self, point: Point) -> list[str]:
-        return diagnosis.runaways(self._density, self._density.layout.flatten(point))
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:
         """Rank below NUTS, so that PyMC never assigns this step unasked."""
         usable = var.dtype in continuous_types and has_grad
         return Competence.COMPATIBLE if usable else Competence.INCOMPATIBLE
-
-
-def _fingerprint(point: Point) -> bytes:
-    return b"".join([np.asarray(value).tobytes() for value in point.values()])

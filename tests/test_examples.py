@@ -19,6 +19,7 @@ PAGES = [
 ]
 EXPECTED = {
     "quickstart": ("slope[airflow]", 1),
+    "coal_mining": ("The rate most likely changed", 1),
     "compare_longley": ("ESS/grad", 1),
     "funnel_map": ("follows the spread: True", 1),
     "influenza": ("ChaoticHMC: R0", 1),

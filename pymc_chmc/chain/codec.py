@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-FORMAT = 2  # 2 adds the option `emulate`, and a chain's `mover`, `discrete` and `key`; 1 is read as it is
+# 2 adds the option `emulate`, and a chain's `mover`, `discrete` and `key`. 1 is read as it is.
+FORMAT = 2
 _MAGIC = b"pymc_chmc state\n"
 _DIGEST_END = len(_MAGIC) + 32
 _WORD = 8

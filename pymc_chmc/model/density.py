@@ -235,10 +235,9 @@ class Density:
         if options.follows_scales and self.has_gradient and tune != 0:
             self.proposal(start)
 
-    def point(self, position: Floats) -> Point:
-        """Return all the model's variables: ours from `position`, the others as last set."""
-        others = {name: shared.get_value() for name, shared in self.others.items()}
-        return self.layout.unflatten(position) | others
+    def rest(self) -> Point:
+        """Return the model's other variables, as last set."""
+        return {name: shared.get_value() for name, shared in self.others.items()}
 
     def read(self) -> Reading:
         """Read the density with all data, and the other variables, as they are now."""

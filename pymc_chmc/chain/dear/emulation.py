@@ -100,7 +100,7 @@ class Walker:
         return self.logp + (self.truth.log_determinant if isinstance(self.truth, Latent) else 0.0)
 
     def covers(self, point: Floats, logp: float) -> bool:
-        """Say whether a point lies on the slopes of the emulator's mode, with no mass of its own."""
+        """Say whether a point lies on the slopes of the emulator's mode, and of no other."""
         z = (emulator := self.emulation.emulator).whitened(point[None])
         misfit = (
             logp + emulator.log_jacobians(z)[0] - emulator.level - self._inner.outputs(z)[0, -1]

@@ -64,7 +64,7 @@ class _Rounds:
         return true, emulator.above_floor(points, self._inner.outputs(points)[:, -1])
 
     def judge(self, follows_axes: bool) -> tuple[float, float]:
-        """Pay for new values. Return the acceptance rate, and the mass where a chain would stick."""
+        """Pay for new values. Return the acceptance rate, and the mass where chains would stick."""
         counts = np.round(_SHARES * max(70, 24 + 10 * self._draws.shape[1])).astype(int)
         points = (
             self._rng.permutation(self._draws)[: counts.sum()] * _PUSHES.repeat(counts)[:, None]

@@ -104,7 +104,7 @@ class Code:
         return table
 
     def bench(self, evaluator: Evaluator, stream: Stream) -> tuple[Bench, list[Any]]:
-        """Return the arrays with which sweeps keep an evaluator up to date, and what they point to."""
+        """Return the arrays with which sweeps keep an evaluator up to date, and their tables."""
         assert self.sweep is not None
         source, table = np.zeros(self._rows.size), evaluator.table
         factors, rows = (np.zeros((2, each.output_size)) for each in (self._factors, self._rows))

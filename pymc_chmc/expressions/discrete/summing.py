@@ -9,7 +9,8 @@ from scipy.sparse import csgraph
 
 from pymc_chmc.expressions import dense
 from pymc_chmc.expressions.discrete.owners import Owners
-from pymc_chmc.expressions.discrete.tables import chosen, log_sums, tabulated
+from pymc_chmc.expressions.discrete.tables import chosen, log_sums
+from pymc_chmc.expressions.discrete.tabulating import tabulated
 from pymc_chmc.expressions.discrete.terms import opened
 from pymc_chmc.expressions.hoisting import can_leave, over_steps
 from pymc_chmc.expressions.loops import Carry, Stream

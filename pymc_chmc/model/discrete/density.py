@@ -35,6 +35,7 @@ class DiscreteDensity(Density):
     Outside a chain, the held numbers are those of the first start.
     """
 
+    _found: Elimination
     has_gradient, runs_user_code, has_no_price, is_vector_code = True, False, False, True
 
     def __init__(
@@ -173,10 +174,6 @@ class DiscreteDensity(Density):
         """Fit what the chains from this start share, before they part."""
         self.settle()
         super().fit_ahead(start[: self.size], options, tune, threads)
-
-    def point(self, position: Floats) -> Point:
-        """Return all the model's variables, from a whole position."""
-        return self.whole_layout.unflatten(position)
 
     def read(self) -> Reading:
         """Return the density as an expression in the position alone."""

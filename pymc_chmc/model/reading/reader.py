@@ -101,7 +101,7 @@ class Reader:
         if is_live and any("complex" in getattr(given, "dtype", "") for given in node.inputs):
             raise UnsupportedError("the vector code has no complex numbers")
         if name == "AllocEmpty" and not is_live:  # its leftovers would pass for data
-            return np.zeros(tuple(map(int, values)), node.op.dtype)
+            return np.zeros(np.array(values, int), node.op.dtype)
         if not is_live:
             if not (found := reference.node_outputs(node, values)):
                 raise UnsupportedError(f"{node.op} fails on the data")

@@ -130,12 +130,9 @@ def start_warm(job: Job, chains: list[SeededChain], earlier: Record, tune: int |
     ]
     for index, seeded in enumerate(chains):
         if (values := earlier.chains[index % len(tunings)].get("discrete")) is not None:
-            start, found = (
-                np.r_[seeded.start[: job.density.size], values],
-                np.empty(len(seeded.start) + 1),
-            )
-            job.density.surveyed()(start, found)
-            seeded.start = start if np.isfinite(found[-1]) else seeded.start
+            start = np.r_[seeded.start[: job.density.size], values]
+            job.density.surveyed()(start, output := np.empty(start.size + 1))
+            seeded.start = start if np.isfinite(output[-1]) else seeded.start
     with blas.one_thread:
         suits = still_suits(job.density, chains[0].start, chains[0].chain.options, tunings[0])
     if not suits:

@@ -27,8 +27,8 @@ def is_begun(folder: Folder) -> bool:
 def has_warmed_up(folder: Folder, chains: int) -> bool:
     """Say whether an earlier call took so many chains past their warm-up."""
     names = [f"chain_{index}" for index in range(chains)]
-    saved = (folder.read(name)["chain"] if folder.has(name) else {} for name in names)
-    return all(chain.get("draw") and "warm_up" not in chain for chain in saved)
+    saved = (folder.read(name)["chain"] for name in names)
+    return all(map(folder.has, names)) and all(x["draw"] and "warm_up" not in x for x in saved)
 
 
 def begin(

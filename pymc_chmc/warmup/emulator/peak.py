@@ -39,7 +39,10 @@ def climbed(
         slope = _slope(values, x, level, covariance)
         if last is not None and (curvature := last[0] @ (turn := last[1] - slope)) > 0:
             if is_guess:
-                covariance, is_guess = covariance * min(1.0, 10 * curvature / (turn @ turn)), False
+                covariance, is_guess = (
+                    covariance * min(1.0, float(10 * curvature / (turn @ turn))),
+                    False,
+                )
             shear = np.eye(x.size) - np.outer(last[0], turn) / curvature
             covariance = shear @ covariance @ shear.T + np.outer(last[0], last[0]) / curvature
         elif last is not None:

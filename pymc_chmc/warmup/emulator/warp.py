@@ -1,4 +1,4 @@
-"""Straighten each coordinate's skew. The log of a scale falls slowly on one side, fast on the other."""
+"""Straighten each coordinate's skew, such as that of the logarithm of a scale."""
 
 from typing import NamedTuple
 
