@@ -69,7 +69,8 @@ def imputed(x):
 
 def chain_by_potential(x):
     z = pm.Categorical("z", np.ones(3) / 3, shape=(2, 3))
-    pm.Potential("moves", pt.log(pt.as_tensor(MOVES))[z[:, :-1], z[:, 1:]].sum())
+    pm.Potential("first", pt.log(pt.as_tensor(MOVES))[z[0, :-1], z[0, 1:]].sum())
+    pm.Potential("second", pm.logp(pm.Categorical.dist(pt.as_tensor(MOVES)[z[1, :-1]]), z[1, 1:]))
     pm.Normal("y", x * z.ravel(), observed=Y)
     return {"z": range(3)}
 
@@ -84,6 +85,28 @@ def chain_by_scan(x):
     )
     pm.Potential("moves", logps)
     pm.Normal("y", z, 0.8, observed=Y)
+    return {"z": range(2)}
+
+
+def chain_by_running_total(x):
+    z = pm.Bernoulli("z", 0.5, shape=6)
+    totals = pytensor.scan(
+        lambda before, now, total, x: (
+            total + pm.logp(pm.Bernoulli.dist(logit_p=x * (2 * before - 1)), now)
+        ),
+        sequences=[z[:-1], z[1:]],
+        outputs_info=[pt.zeros(())],
+        non_sequences=[x],
+        return_updates=False,
+    )
+    pm.Potential("moves", totals[-1])
+    pm.Normal("y", z, 0.8, observed=Y)
+    return {"z": range(2)}
+
+
+def vectors(x):
+    z, factor = pm.Bernoulli("z", 0.4, shape=3), np.array([[1.0, 0.0], [0.5, 0.7]])
+    pm.MvNormal("y", x * z[:, None] * np.array([1, -1]), chol=factor, observed=Y.reshape(3, 2))
     return {"z": range(2)}
 
 
@@ -109,6 +132,8 @@ CASES = {
     imputed: "element by element",
     chain_by_potential: "forward algorithm",
     chain_by_scan: "forward algorithm",
+    chain_by_running_total: "forward algorithm",
+    vectors: "element by element",
     indicators: "moved between transitions",
     lattice: "moved between transitions",
 }
@@ -158,7 +183,13 @@ def assert_exact(case):
     with pm.Model() as model:
         supports = case(pm.Normal("x"))
         idata = pymc_chmc.sample(6000, **SETTINGS)
-    is_awkward = case in (failing_checks, imputed, chain_by_potential, chain_by_scan)
+    is_awkward = case in (
+        failing_checks,
+        imputed,
+        chain_by_potential,
+        chain_by_scan,
+        chain_by_running_total,
+    )
     joint, grid, masses = by_hand(case) if is_awkward else enumerated(model, supports)
     x = idata.posterior["x"].values
     z = np.concatenate([idata.posterior[name].values.reshape(2, 6000, -1) for name in supports], 2)

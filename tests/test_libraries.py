@@ -2,8 +2,9 @@
 
 import arviz as az
 import numpy as np
+import pymc as pm
 import pytest
-from helpers import MAX_Z, QUIET
+from helpers import MAX_Z, QUIET, assert_mean
 
 import pymc_chmc
 from benchmarks import libraries
@@ -67,6 +68,20 @@ def test_a_state_space_model():
     ahead = model.forecast(few, start=data.index[-1], periods=3, progressbar=False, random_seed=1)
     assert abs(float(ahead["forecast_observed"].mean()) - data["y"].iloc[-5:].mean()) < 2
     assert az.plot_dist(idata, var_names=["sigma_trend"]).viz["figure"].item().axes
+
+
+def test_a_discrete_markov_chain_is_summed_out():
+    from pymc_extras.distributions import DiscreteMarkovChain
+
+    moves = np.array([[0.9, 0.1], [0.3, 0.7]])
+    with pm.Model():
+        first = pm.Categorical.dist([0.0, 1.0])
+        states = DiscreteMarkovChain("states", P=moves, init_dist=first, shape=30)
+        pm.Normal("x", states[3])
+        idata = pymc_chmc.sample(chains=2, random_seed=1, **QUIET)
+    assert "forward algorithm" in pymc_chmc.explain(idata).sections["Discrete"][0]
+    assert_mean(idata.posterior["x"], np.linalg.matrix_power(moves, 3)[1, 1])
+    assert_mean(idata.posterior["states"][..., :3].prod(axis=-1), 0.49)
 
 
 def test_a_bambi_model():

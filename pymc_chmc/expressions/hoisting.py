@@ -41,9 +41,19 @@ def over_steps(
     awkward = {x for x in varying if x.args and not can_leave(x, _WIDEST * width)}
     bound = _reached(order, {*states, *awkward})
     # A state that only repeats what a step before could have computed is a stream too.
-    while delayed := [carry for carry in states.values() if carry.after not in bound]:
-        for before, after, initial in delayed:
-            later = outside.rows(after, np.arange(before.size))
+    # So is one that only adds such things up.
+    while delayed := [c for c in states.values() if c.after not in bound or _addend(c, bound)]:
+        for carry in delayed:
+            before, after, initial = carry
+            own, addend = np.arange(before.size), _addend(carry, bound)
+            later = outside.rows(addend or after, own)
+            if addend is not None:
+                sums = dense.running_sum(
+                    dense.transposed(later, (steps, own.size)), (own.size, steps)
+                )
+                later = dense.transposed(sums, (own.size, steps)) + gather(
+                    initial, np.tile(own, steps)
+                )
             whole = join([initial, later], [before.size, steps * before.size])
             outside.known[before] = gather(whole, np.arange(steps * before.size))
             del states[before]
@@ -56,6 +66,13 @@ def over_steps(
         stays = {x for x in varying if x.args and (x in bound or (x in live and x not in dear))}
         _add_loop(outside, list(states.values()), awkward, stays, varying, outputs)
     return [outside.rows(output, np.arange(output.size)) for output in outputs]
+
+
+def _addend(carry: Carry, bound: set[Node]) -> Node | None:
+    """Return what a step adds to a state, if that depends on no state."""
+    if carry.after.op == "add" and carry.before in carry.after.args:
+        return next((given for given in carry.after.args if given not in bound), None)
+    return None
 
 
 def _reached(order: list[Node], sources: set[Node]) -> set[Node]:

@@ -2,7 +2,8 @@
 
 Format 1 was written by `_model` and `SETTINGS` below: `result.nc` with 20 draws, and `killed.zip`,
 a store of 60 draws whose first chain stopped at 20 and whose second stopped in warm-up. `maps` has
-one map of each kind, with some points and their preimages.
+one map of each kind, with some points and their preimages. Format 2 has a result of 5 draws for each
+model of `_FORMAT_2`.
 """
 
 import shutil
@@ -13,7 +14,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
-from helpers import QUIET, assert_normal
+from helpers import QUIET, NoGradientOp, assert_normal
 
 import pymc_chmc
 from pymc_chmc.chain import saving
@@ -58,6 +59,47 @@ def test_a_killed_store_goes_on(tmp_path):
     idata = pymc_chmc.sample(60, model=_model(), store=tmp_path, **SETTINGS)
     np.testing.assert_array_equal(idata.posterior["level"][0, :20], saved[0, :20])
     assert_right(pymc_chmc.sample(1000, resume=idata, model=_model(), store=tmp_path, **QUIET))
+
+
+def _black_box(is_heavy=False):
+    """No emulator suits a heavy tail."""
+    with pm.Model() as model:
+        x = NoGradientOp()(pm.Flat("x", shape=2))
+        pm.Potential(
+            "box", -(x[0] ** 2) / 2 - (pm.math.log(1 + x[1] ** 2) if is_heavy else x[1] ** 2)
+        )
+    return model
+
+
+def _latent():
+    with pm.Model() as model:
+        length = pm.math.exp(0.3 * pm.Normal("x", shape=1)[0])
+        pm.gp.Latent(cov_func=pm.gp.cov.Matern32(1, length)).prior("f", np.arange(80.0)[:, None])
+    return model
+
+
+def _discrete():
+    with pm.Model() as model:
+        number = pm.Poisson("number", pm.math.exp(1 + 0.2 * pm.Normal("x", shape=1)))
+        pm.Normal("total", number + pm.Bernoulli("on", 0.5, shape=10).sum(), 3)
+    return model
+
+
+_FORMAT_2 = {
+    "emulated": _black_box,
+    "sliced": lambda: _black_box(is_heavy=True),
+    "latent": _latent,
+    "discrete": _discrete,
+}
+
+
+@pytest.mark.parametrize("name", _FORMAT_2)
+def test_a_result_of_format_2_resumes(name):
+    old = az.from_netcdf(STORED.parent / "format_2" / f"{name}.nc")
+    more = pymc_chmc.sample(600, resume=old, model=_FORMAT_2[name](), **QUIET)
+    np.testing.assert_array_equal(more.posterior["x"][:, :5], old.posterior["x"])
+    assert_normal(more.posterior["x"][..., 0])
+    assert more.sample_stats["acceptance_rate"].mean() > 0.6  # as a misread emulator would not be
 
 
 def test_every_kind_of_map_is_read_as_it_was_written():

@@ -76,7 +76,9 @@ class Elimination:
         if _is_narrow(unknown):
             count = max(2, int((unknown.highs - unknown.lows).max()) + 1)
             try:
-                found = summed(logp, unknown.source, constant(unknown.lows), count, True)
+                found = summed(
+                    self.joint, logp, unknown.source, constant(unknown.lows), count, True
+                )
                 self.handled[unknown.name], self.strides[unknown.places] = (
                     f"summed out {found.how}",
                     0,
@@ -88,7 +90,7 @@ class Elimination:
             starts = (
                 constant(windows.origins) if self._is_home else gather(self.held, unknown.places)
             )
-            found = summed(logp, unknown.source, starts, windows.width, False)
+            found = summed(self.joint, logp, unknown.source, starts, windows.width, False)
             self.handled[unknown.name] = (
                 f"summed over windows of {windows.width} values, which move"
             )

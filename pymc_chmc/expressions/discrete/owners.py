@@ -1,14 +1,17 @@
 """Which elements of one input each row of a node depends on."""
 
+import math
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from pymc_chmc.expressions.nodes import Node, in_order
-from pymc_chmc.machine.primitives import PRIMITIVES
+from pymc_chmc.expressions.formulas import is_impossible
+from pymc_chmc.expressions.nodes import Ints, Node, in_order
+from pymc_chmc.machine.primitives import ANY, PRIMITIVES
 
 _MOST_ENTRIES = 2**24  # beyond, each row is taken to depend on all that any row does
+_WIDEST_REACH = 64
 
 
 class Owners:
@@ -58,6 +61,18 @@ def _moved(own: Any, to: Any, size: int) -> Any:
     return adder @ _spread(own, to.size)
 
 
+def mixed_lines(node: Node, varying: list[bool]) -> tuple[Ints, Ints] | None:
+    """Number the rows or columns that a fixed matrix acts on, in its argument and its result."""
+    if node.op == "solve" and varying == [False, True] and node.size == node.args[1].size:
+        return (np.arange(node.size) % node.data[1],) * 2
+    if node.op == "matmul" and sum(varying) == 1 and node.size == node.data[0] * node.data[2]:
+        m, k, n = node.data[:3]
+        if varying[0]:
+            return np.arange(m * k) // k, np.arange(m * n) // n
+        return np.arange(k * n) % n, np.arange(m * n) % n
+    return None
+
+
 def _of(node: Node, given: list[Any]) -> Any:
     each = [own for own in given if own is not None]
     if node.op in PRIMITIVES or node.op == "given":
@@ -72,10 +87,49 @@ def _of(node: Node, given: list[Any]) -> Any:
         )
     if node.op == "product" and node.data.size * np.diff(each[0].indptr).max() <= _MOST_ENTRIES:
         return sparse.csr_array(node.data != 0) @ _spread(each[0], node.data.shape[1])
+    if (lines := mixed_lines(node, [own is not None for own in given])) is not None:
+        return (
+            _moved(each[0], lines[0], lines[0].max() + 1)[lines[1]]
+            if each[0].shape[0] > 1
+            else each[0]
+        )
     if node.op == "pick" and node.size == node.data[1]:
         table, index = given
-        return _united(
-            [x for x in (None if table is None else _pooled([table]), index) if x is not None],
-            node.size,
-        )
+        each = [] if table is None else [_within_reach(table, node)]
+        return _united(each + [index] * (index is not None), node.size)
     return _pooled(each)
+
+
+def _within_reach(table: Any, pick: Node) -> Any:
+    """Return the owners of all the entries that each row's index may point to."""
+    ends = (np.clip(end, 0, pick.data[0] - 1) for end in _reach(pick.args[1]))
+    low, high = (np.broadcast_to(end, pick.size).astype(int) for end in ends)
+    if table.shape[0] == 1 or (width := int((high - low).max()) + 1) > _WIDEST_REACH:
+        return _pooled([table])
+    return _united([table[np.minimum(low + k, high)] for k in range(max(width, 1))], pick.size)
+
+
+def _reach(index: Node) -> tuple[Any, Any]:
+    """Return the least and the greatest value of each row, where it is not NaN."""
+    args = index.args
+    if index.op == "constant":
+        return index.data, index.data
+    if index.op in ("gather", "copy"):
+        rows = index.data if index.op == "gather" else slice(None)
+        low, high = (np.broadcast_to(end, args[0].size)[rows] for end in _reach(args[0]))
+        return low, high
+    if index.op == "add":
+        (a, b), (c, d) = map(_reach, args)
+        return a + c, b + d
+    if index.op == "mul" and (args[1].number or 0) > 0:
+        low, high = _reach(args[0])
+        return low * args[1].number, high * args[1].number
+    low, high = index.bounds or ANY
+    if index.op == "select" and is_impossible(args[2]):  # as around an index that must be in range
+        low, high = args[1].bounds or ANY
+        for check in args[0].args if args[0].op == "mul" else [args[0]]:
+            if check.op == "less_equal" and check.args[1] is args[1] and check.args[0].number == 0:
+                low = max(low, 0)
+            if check.op == "less" and check.args[0] is args[1] and check.args[1].number:
+                high = min(high, math.ceil(check.args[1].number) - 1)
+    return low, high

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from pymc_chmc.expressions import dense
-from pymc_chmc.expressions.discrete.owners import Owners
+from pymc_chmc.expressions.discrete.owners import Owners, mixed_lines
 from pymc_chmc.expressions.discrete.tables import chosen, log_sums
 from pymc_chmc.expressions.discrete.tabulating import tabulated
 from pymc_chmc.expressions.discrete.terms import opened
@@ -28,8 +28,9 @@ from pymc_chmc.expressions.nodes import (
 )
 
 _LARGEST_GROUP, _MOST_JOINT_CHOICES = 8, 256
-# A sum may compute this many numbers, or this many times the density's own, and never the last.
-_FREE_WORK, _MOST_GROWTH, _MOST_WORK = 1e6, 150.0, 6e7
+# A sum may compute this many numbers, or this many times the density's own. It is tried with more,
+# since rows may merge, but never with more than memory allows.
+_FREE_WORK, _MOST_GROWTH, _WORTH_A_TRY, _MOST_WORK = 5e5, 150.0, 3e7, 6e7
 
 
 class Sum(NamedTuple):
@@ -41,8 +42,11 @@ class Sum(NamedTuple):
     how: str
 
 
-def summed(logp: Node, source: Node, firsts: Node, count: int, may_join: bool) -> Sum:
-    """Sum each element over `count` values from its first on, or raise `UnsupportedError`."""
+def summed(joint: Node, logp: Node, source: Node, firsts: Node, count: int, may_join: bool) -> Sum:
+    """Sum each element over `count` values from its first on, or raise `UnsupportedError`.
+
+    `joint` is the density before any sum, against which the work is weighed.
+    """
     size, owners = source.size - 1, Owners(source)
     terms, rest = opened(logp, owners)
     if (most := max(map(owners.most, terms), default=0)) > (_LARGEST_GROUP if may_join else 1):
@@ -54,19 +58,28 @@ def summed(logp: Node, source: Node, firsts: Node, count: int, may_join: bool) -
     is_chain = places is not None and largest > 2 + (count == 2)
     if not is_chain and largest > 1 and largest * math.log(count) > math.log(_MOST_JOINT_CHOICES):
         raise UnsupportedError(f"{largest} of its elements depend on one another")
-    _check_work(logp, terms, owners, count ** (2 if is_chain else largest))
+    choices = count ** (2 if is_chain else largest)
+    allowed = max(_FREE_WORK, _MOST_GROWTH * _work(in_order(joint)))
+    too_dear = UnsupportedError(f"a sum over {choices} choices would cost more than it gains")
+    if choices * _work(_varying(terms, owners)) > min(max(allowed, _WORTH_A_TRY), _MOST_WORK):
+        raise too_dear
     problem = _Problem(terms, reads, source, firsts, count)
     found = _by_chains(problem, places) if is_chain else _by_groups(problem, groups)
+    if _work(in_order(found.logp)) > allowed:
+        raise too_dear
     return found._replace(logp=rest + found.logp, values=firsts + found.values)
 
 
-def _check_work(logp: Node, terms: list[Node], owners: Owners, choices: int) -> None:
+def _work(nodes: list[Node]) -> int:
+    return sum(node.size for node in nodes if node.args)
+
+
+def _varying(terms: list[Node], owners: Owners) -> list[Node]:
     varying = [x for x in in_order(terms) if x.args and owners(x) is not None]
-    if not all(can_leave(x, x.size) for x in varying):
+    awkward = (x for x in varying if not can_leave(x, x.size))
+    if not all(mixed_lines(x, [owners(given) is not None for given in x.args]) for x in awkward):
         raise UnsupportedError("it passes through a loop or a large matrix")
-    work, own = choices * sum(x.size for x in varying), sum(x.size for x in in_order(logp))
-    if work > min(max(_FREE_WORK, _MOST_GROWTH * own), _MOST_WORK):
-        raise UnsupportedError(f"a sum over {choices} choices would cost more than it gains")
+    return varying
 
 
 def _along_chains(links: Any) -> Any:

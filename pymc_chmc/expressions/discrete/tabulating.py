@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_chmc.expressions import dense
+from pymc_chmc.expressions.discrete.owners import mixed_lines
 from pymc_chmc.expressions.formulas import is_impossible, select
 from pymc_chmc.expressions.guards import guarded
 from pymc_chmc.expressions.hoisting import AllSteps
@@ -20,6 +21,7 @@ from pymc_chmc.expressions.nodes import (
     constant,
     filled,
     gather,
+    numbered,
     scattered,
 )
 from pymc_chmc.expressions.repeats import WORTHWHILE, once_a_value
@@ -39,12 +41,28 @@ class _AllChoices(AllSteps):
             return once_a_value(function, *args)
         if node.op == "given":
             return once_a_value(dense.with_slopes, self._all(node.args[0], node.size))
+        if mixed_lines(node, varying := [given in self.known for given in node.args]):
+            return self._by_fixed_matrix(node, varying.index(True))
         found = super()._for_all(node)
         if found.op != "collect" or found.size == 1:
             return found
         return _added(
             found.size, [(x, to.data) for x, to in zip(found.args, found.data, strict=True)]
         )
+
+    def _by_fixed_matrix(self, node: Node, side: int) -> Node:
+        """All choices become more rows, or more columns, of one product or solve."""
+        fixed, given = node.args[1 - side], node.args[side]
+        whole, steps = self._all(given, given.size), self.steps
+        m, k, n = node.data[:3] if node.op == "matmul" else (node.data[0], *node.data[:2])
+        if side == 0:
+            return dense.matmul(whole, fixed, (steps * m, k, n))
+        whole = gather(whole, numbered((steps, k, n)).swapaxes(0, 1))
+        if node.op == "matmul":
+            found = dense.matmul(fixed, whole, (m, k, steps * n))
+        else:
+            found = dense.solve(fixed, whole, (m, steps * n), node.data[2])
+        return gather(found, numbered((m, steps, n)).swapaxes(0, 1))
 
 
 def _added(size: int, parts: Sequence[tuple[Node, Ints]]) -> Node:

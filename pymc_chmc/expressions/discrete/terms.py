@@ -77,6 +77,18 @@ def _through(node: Node, weight: Node) -> list[tuple[Node, Node, int]]:
         weight = collect(used.size, [scattered(weight, places)])
     if (part := gather(source, used)).op != "gather" or part.args[0] is not source:
         return [(part, weight, used.size)]
+    if source.op == "running_sum" and weight.op == "constant":
+        weights = np.bincount(used, np.broadcast_to(weight.data, used.shape), source.size)
+        later = (
+            weights[: source.args[0].size]
+            .reshape(source.data)[:, ::-1]
+            .cumsum(axis=1)[:, ::-1]
+            .ravel()
+        )
+        rows = np.flatnonzero(later)
+        return (
+            [(gather(source.args[0], rows), constant(later[rows]), rows.size)] if rows.size else []
+        )
     if source.op in ("collect", "join"):
         found = []
         for x, to in zip(source.args, source.data, strict=True):
