@@ -30,7 +30,7 @@ from pymc_chmc.expressions.nodes import (
 _LARGEST_GROUP, _MOST_JOINT_CHOICES = 8, 256
 # A sum may compute this many numbers, or this many times the density's own. It is tried with more,
 # since rows may merge, but never with more than memory allows.
-_FREE_WORK, _MOST_GROWTH, _WORTH_A_TRY, _MOST_WORK = 5e5, 150.0, 3e7, 6e7
+_FREE_WORK, _MOST_GROWTH, _WORTH_A_TRY, _MOST_WORK = 2e6, 150.0, 3e7, 6e7
 
 
 class Sum(NamedTuple):
