@@ -14,8 +14,6 @@ from benchmarks import peers_in_jax
 from benchmarks.measure import SAMPLERS, SETTINGS, in_new_process, show, smallest_ess
 from pymc_chmc.report.scores import diagnostic, scalar_draws
 
-_ENUMERATED = {"infer": {"enumerate": "parallel"}}
-
 
 def _points(rows: int) -> np.ndarray:
     rng = np.random.default_rng(1)
@@ -40,7 +38,7 @@ def mixture_in_numpyro() -> None:
     numpyro.factor("prior", d.Normal(np.array([-3.0, 0, 3]), 3).log_prob(mean).sum())
     sd = numpyro.sample("sd", d.HalfNormal(1.0))
     with numpyro.plate("points", 1000):
-        label = numpyro.sample("label", d.Categorical(weights), **_ENUMERATED)
+        label = numpyro.sample("label", d.Categorical(weights), infer={"enumerate": "parallel"})
         numpyro.sample("y", d.Normal(mean[label], sd), obs=_points(1000))
 
 
@@ -67,7 +65,9 @@ def presence_in_numpyro() -> None:
     (height, seen), detection = _sightings(), numpyro.sample("detection", d.Beta(2.0, 2.0))
     a = numpyro.sample("a", d.Normal(0.0, 2.0).expand([2]).to_event(1))
     with numpyro.plate("ponds", 500):
-        holds = numpyro.sample("holds", d.Bernoulli(logits=a[0] + a[1] * height), **_ENUMERATED)
+        holds = numpyro.sample(
+            "holds", d.Bernoulli(logits=a[0] + a[1] * height), infer={"enumerate": "parallel"}
+        )
         numpyro.sample("y", d.Binomial(4, holds * detection + 1e-12), obs=seen)
 
 

@@ -74,7 +74,9 @@ def _black_box(is_heavy=False):
 def _latent():
     with pm.Model() as model:
         length = pm.math.exp(0.3 * pm.Normal("x", shape=1)[0])
-        pm.gp.Latent(cov_func=pm.gp.cov.Matern32(1, length)).prior("f", np.arange(80.0)[:, None], reparameterize=False)
+        pm.gp.Latent(cov_func=pm.gp.cov.Matern32(1, length)).prior(
+            "f", np.arange(80.0)[:, None], reparameterize=False
+        )
     return model
 
 

@@ -15,7 +15,7 @@ from pymc_chmc.warmup.emulator.regression import Problem, Settings
 from pymc_chmc.warmup.emulator.warp import Warp
 
 _MOST_ROUNDS = 7
-_TUNE, _DRAWS, _TRANSITIONS = 80, 500, 4
+_TUNE, _DRAWS, _TRANSITIONS = 80, 360, 4
 # Scouts are draws that are pushed outward, to find mass that the emulator lacks.
 _PUSHES, _SHARES = np.array([1.0, 1.4, 2.1]), np.array([0.64, 0.24, 0.12])
 # A hole this far below the mode, in log density, is let be; one this near rules the emulator out.
