@@ -2,8 +2,8 @@
 
 Format 1 was written by `_model` and `SETTINGS` below: `result.nc` with 20 draws, and `killed.zip`,
 a store of 60 draws whose first chain stopped at 20 and whose second stopped in warm-up. `maps` has
-one map of each kind, with some points and their preimages. Format 2 has a result of 5 draws for each
-model of `_FORMAT_2`.
+one map of each kind, with some points and their preimages. Format 2 has a result of 5 draws for
+each model of `_FORMAT_2`.
 """
 
 import shutil
