@@ -42,6 +42,7 @@ def main() -> None:
     )
     counts.set(xlabel="year", ylabel="disasters", title="The data, and the posterior mean rate")
     change.bar(chances.index, chances)
+    change.locator_params("x", integer=True, nbins=8)
     change.set(xlabel="first year at the late rate", ylabel="posterior probability")
     Path("output").mkdir(exist_ok=True)
     figure.savefig("output/coal_mining.png", dpi=90)

@@ -54,6 +54,13 @@ def scalar(x):
     return {"z": range(1, 6), "w": range(2)}
 
 
+def one_after_another(x):
+    first = pm.DiscreteUniform("z", 0, 5)
+    second = pm.DiscreteUniform("w", first, 5)
+    pm.Normal("y", x * (np.arange(6) >= first) * (np.arange(6) < second), observed=Y)
+    return {"z": range(6), "w": range(6)}
+
+
 def failing_checks(x):
     z = pm.DiscreteUniform("z", 0, 3, shape=3)
     pm.Binomial("y", z - np.array([0, 1, 2]), pt.sigmoid(x), observed=[1, 0, 0])
@@ -128,6 +135,7 @@ CASES = {
     groups: "in groups of up to 2",
     two_variables: "element by element",
     scalar: "summed out whole",
+    one_after_another: "whole, summed out whole",
     failing_checks: "element by element",
     imputed: "element by element",
     chain_by_potential: "forward algorithm",
@@ -212,7 +220,7 @@ def assert_exact(case):
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.__name__)
 def test_the_joint_posterior_is_that_of_enumeration(case):
     idata = assert_exact(case)
-    assert CASES[case] in "".join(Account.read(idata).discrete.values())
+    assert CASES[case] in ", ".join(Account.read(idata).discrete.values())
 
 
 def test_that_fails_if_the_draw_back_uses_stale_weights(monkeypatch):

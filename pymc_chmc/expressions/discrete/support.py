@@ -1,21 +1,23 @@
 """The values outside of which a guard makes an element impossible, whatever the others are."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from pymc_chmc.expressions.discrete.elimination import Unknown
 from pymc_chmc.expressions.formulas import is_impossible
 from pymc_chmc.expressions.nodes import Ints, Node
 from pymc_chmc.native.jit import Floats
-
-_DEEPEST = 200
 
 
 class Support:
     """Each element of the input lies from `lows` to `highs`. Either may be infinite."""
 
-    def __init__(self, logp: Node, source: Node) -> None:
-        self._source = source
+    def __init__(self, logp: Node, source: Node, earlier: Sequence[Unknown]) -> None:
+        """A bound may be one of the `earlier` variables."""
+        self._source, self._earlier = source, earlier
         self.lows: Floats = np.full(source.size - 1, -math.inf)
         self.highs: Floats = np.full(source.size - 1, math.inf)
         stack, seen = [(logp, np.arange(1))], set()
@@ -61,18 +63,23 @@ class Support:
                     self._require(x, own, is_true)
         elif truth.op in ("less", "less_equal"):
             small, large = truth.args if is_true else truth.args[::-1]
-            is_strict = (truth.op == "less") == is_true
-            if (elements := self._elements(small, rows)) is not None and large.op == "constant":
-                limits = large.data[rows * (large.size > 1)]
-                np.fmin.at(
-                    self.highs, elements, np.ceil(limits) - 1 if is_strict else np.floor(limits)
-                )
-            if (elements := self._elements(large, rows)) is not None and small.op == "constant":
-                limits = small.data[rows * (small.size > 1)]
-                np.fmax.at(
-                    self.lows, elements, np.floor(limits) + 1 if is_strict else np.ceil(limits)
-                )
+            gap = (truth.op == "less") == is_true  # the inequality is strict
+            if (elements := _elements(small, self._source, rows)) is not None:
+                limits = self._limits(large, rows)[1]
+                np.fmin.at(self.highs, elements, np.ceil(limits) - 1 if gap else np.floor(limits))
+            if (elements := _elements(large, self._source, rows)) is not None:
+                limits = self._limits(small, rows)[0]
+                np.fmax.at(self.lows, elements, np.floor(limits) + 1 if gap else np.ceil(limits))
 
-    def _elements(self, node: Node, rows: Ints) -> Ints | None:
-        is_read = node.op == "gather" and node.args[0] is self._source
-        return node.data[rows * (node.size > 1)] if is_read else None
+    def _limits(self, node: Node, rows: Ints) -> tuple[Any, Any]:
+        if node.op == "constant":
+            return (node.data[rows * (node.size > 1)],) * 2
+        for other in self._earlier:
+            if (elements := _elements(node, other.source, rows)) is not None:
+                return other.lows[elements], other.highs[elements]
+        return -math.inf, math.inf
+
+
+def _elements(node: Node, source: Node, rows: Ints) -> Ints | None:
+    is_read = node.op == "gather" and node.args[0] is source
+    return node.data[rows * (node.size > 1)] if is_read else None

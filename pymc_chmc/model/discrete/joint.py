@@ -51,9 +51,9 @@ class Joint:
             reading.logp,
             new_input(layout.size - continuous + 1),
         )
-        self.unknowns = []
+        self.unknowns: list[Unknown] = []
         for variable, source in sources.items():
-            support, rv = Support(self.logp, source), model.values_to_rvs[variable]
+            support, rv = Support(self.logp, source, self.unknowns), model.values_to_rvs[variable]
             lows, highs = support.lows, support.highs
             if (states := compat.markov_states(rv)) is not None:  # its density has no guard
                 lows, highs = lows.clip(min=0), highs.clip(max=states - 1)
