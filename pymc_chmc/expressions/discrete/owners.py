@@ -89,7 +89,7 @@ def _of(node: Node, given: list[Any]) -> Any:
         return sparse.csr_array(node.data != 0) @ _spread(each[0], node.data.shape[1])
     if (lines := mixed_lines(node, [own is not None for own in given])) is not None:
         return (
-            _moved(each[0], lines[0], lines[0].max() + 1)[lines[1]]
+            _moved(each[0], lines[0], int(lines[0].max()) + 1)[lines[1]]
             if each[0].shape[0] > 1
             else each[0]
         )
@@ -116,14 +116,14 @@ def _reach(index: Node) -> tuple[Any, Any]:
         return index.data, index.data
     if index.op in ("gather", "copy"):
         rows = index.data if index.op == "gather" else slice(None)
-        low, high = (np.broadcast_to(end, args[0].size)[rows] for end in _reach(args[0]))
-        return low, high
+        least, greatest = (np.broadcast_to(end, args[0].size)[rows] for end in _reach(args[0]))
+        return least, greatest
     if index.op == "add":
         (a, b), (c, d) = map(_reach, args)
         return a + c, b + d
     if index.op == "mul" and (args[1].number or 0) > 0:
-        low, high = _reach(args[0])
-        return low * args[1].number, high * args[1].number
+        least, greatest = _reach(args[0])
+        return least * args[1].number, greatest * args[1].number
     low, high = index.bounds or ANY
     if index.op == "select" and is_impossible(args[2]):  # as around an index that must be in range
         low, high = args[1].bounds or ANY

@@ -81,5 +81,8 @@ class Support:
 
 
 def _elements(node: Node, source: Node, rows: Ints) -> Ints | None:
+    """Return the elements of `source` that these rows are, if they are any."""
+    if node.op in ("floor", "ceil"):  # PyMC rounds a bound that is whole already
+        return _elements(node.args[0], source, rows)
     is_read = node.op == "gather" and node.args[0] is source
     return node.data[rows * (node.size > 1)] if is_read else None
