@@ -220,7 +220,7 @@ def test_gaussian_latent_variables_are_whitened_exactly_at_any_scale(build):
     ],
 )
 def test_other_outcomes_are_whitened_nearly(build):
-    assert misfit(build, 2) < 0.25
+    assert misfit(build, 2) < {ordinal: 0.25, categories: 0.1}.get(build, 0.02)
 
 
 def regression():

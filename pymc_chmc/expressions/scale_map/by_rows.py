@@ -21,7 +21,16 @@ class ByRows:
         self._known: dict[tuple[Node, bytes], Node] = {}
         self._visits = 0
         self._bent = {x for node in values.latent if not values.is_linear(node) for x in node.args}
+        self._shared = self._scalars_in_rows()
         self.leaves: dict[Node, Affine] = {}
+
+    def _scalars_in_rows(self) -> set[Node]:
+        """Return the latent scalars that nonlinear rows read, such as a dispersion's log."""
+        values, read = self._values, set[Node]()
+        for node in values.order[::-1]:
+            if node not in values.affine and (node.size > 1 or node in read):
+                read.update(node.args)
+        return {x for x in read & values.affine & values.latent if x.size == 1}
 
     def formula(self, node: Node) -> Node:
         """Return a formula for all of a node's rows."""
@@ -47,7 +56,10 @@ class ByRows:
             return self._rows(node.args[0], node.data[index])
         # An array that differs from another by constants is the same predictor.
         by_constants = node in values.latent and node.op in PRIMITIVES and len(varying) == 1
-        of_predictors = node.op in ("add", "sub") and self._bent.issuperset(varying)
+        # A sum that held another predictor would move with it, and they are averaged over apart.
+        of_predictors = node.op in ("add", "sub") and (
+            self._bent.issuperset(varying) or not self._shared.isdisjoint(varying)
+        )
         if node in values.affine and not (by_constants or of_predictors):
             return self._leaf(values.of(node), index)
         if node.op in ("mul", "scale", *QUOTIENTS) and self._modulus(node) and not by_constants:

@@ -55,7 +55,7 @@ class Values:
         terms = rows, np.concatenate([variables, structure.earlier]), self._slots[rows], weights
         self._coordinates = Affine(example.size, *terms)
         self.latent = {node for node, found in graph.unknowns.items() if found - {*roles.scales}}
-        self.affine = set(graph.order) - self.latent
+        self.order, self.affine = graph.order, set(graph.order) - self.latent
         for node in graph.order:
             if self.is_linear(node) and self.affine.issuperset(graphs.inputs(node)):
                 self.affine.add(node)
