@@ -50,6 +50,7 @@ def main() -> int:
         sys.exit(f"usage: python3 tasks.py {{{','.join(TASKS)}}} [arguments]")
     extra, commands = TASKS[sys.argv[1]]
     python = environment(extra)
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or else each process compiles its imports
     return max(subprocess.call([python, *command, *sys.argv[2:]], cwd=ROOT) for command in commands)
 
 
