@@ -54,10 +54,11 @@ def tidying(model: Any) -> Callable[[Any], Any] | None:
         frame = frame.f_back
     else:
         return None
-    backend: Any = caller
+    clean = caller._clean_results  # type: ignore[union-attr]
+    source = ["pymc"] * ("idata_from" in inspect.signature(clean).parameters)  # before Bambi 0.16
 
     def tidy(posterior: Any) -> Any:
         idata = compat.result({"posterior": posterior.copy()})
-        return compat.group(backend._clean_results(idata, False, False), "posterior")
+        return compat.group(clean(idata, False, False, *source), "posterior")
 
     return tidy

@@ -131,7 +131,7 @@ def _update(name: str, node: Any, values: list[Any]) -> Any:
     reader = getattr(subtensor, name.replace("Inc", ""))
     reader = reader(op.idx_list) if "idx_list" in reader.__props__ else reader()
     numbers = _numbers(base)
-    if [given.dtype for given in node.inputs[2:]] == ["bool"] and isinstance(indices[0], Live):
+    if len(indices) == 1 and isinstance(indices[0], Live) and node.inputs[2].dtype == "bool":
         return _under_mask(op, base, change, indices[0])
     places = _places(reader, [node.inputs[0], *node.inputs[2:]], [base, *indices])
     if isinstance(places, Live):
