@@ -31,9 +31,11 @@ BELOW_PYMC = (
     "core/",
     "maps/",
     "machine/",
+    "native/",
+    "warmup/",
+    "test_chaos",
+    "test_layers",
     "test_other_machines",
-    "test_schedule",
-    "test_fits",
 )
 
 

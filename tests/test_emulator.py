@@ -100,6 +100,7 @@ HARD = {
 }
 
 
+@pytest.mark.any_pymc
 @pytest.mark.parametrize("name", HARD)
 def test_on_hard_shapes_the_result_is_right_or_the_run_warns(name, caplog):
     log_density, uniform = HARD[name]

@@ -11,6 +11,7 @@ from benchmarks import libraries
 from pymc_chmc.report.scores import diagnostic, scalar_draws
 
 pytestmark = pytest.mark.libraries
+INTERPRETED = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "progressbar": False, "random_seed": 1}
 # With their standard errors, from 4 × 1000 draws of nutpie 0.16, which takes minutes to compile it.
 NUTPIE_ON_STATE_SPACE = {
     "mean": ([0.1016, 0.0147, 0.265, 0.6209, 0.4688], [0.0129, 0.0122, 0.0053, 0.0047, 0.0037]),
@@ -43,7 +44,7 @@ def test_a_media_mix_model():
     step = pymc_chmc.ChaoticHMC(model=model.model)
     by_step = model.fit(data, y, step=step, draws=300, chains=2, cores=1, random_seed=2, **QUIET)
     assert_same_posterior(by_step, idata, names)
-    predicted = model.sample_posterior_predictive(data, progressbar=False, random_seed=1)["y"]
+    predicted = model.sample_posterior_predictive(data, **INTERPRETED)["y"]
     assert np.corrcoef(predicted.mean("sample"), y)[0, 1] > 0.9
 
 
@@ -65,7 +66,7 @@ def test_a_state_space_model():
         ours = draws.mean(axis=(0, 1)) if moment == "mean" else draws.std(axis=(0, 1))
         assert (np.abs(ours - theirs) < MAX_Z * error).all()
     few = idata.isel(draw=slice(10), missing_dims="ignore")
-    ahead = model.forecast(few, start=data.index[-1], periods=3, progressbar=False, random_seed=1)
+    ahead = model.forecast(few, start=data.index[-1], periods=3, **INTERPRETED)
     assert abs(float(ahead["forecast_observed"].mean()) - data["y"].iloc[-5:].mean()) < 2
     assert az.plot_dist(idata, var_names=["sigma_trend"]).viz["figure"].item().axes
 
