@@ -1,16 +1,19 @@
 """Small models with known answers, and checks whose tolerance is the Monte Carlo error."""
 
 import functools
+from concurrent.futures import ThreadPoolExecutor
 
 import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import pytest
 import xarray as xr
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from scipy import stats
 
+import pymc_chmc
 from pymc_chmc import ChaoticHMC
 from pymc_chmc.chain.driver import Driver
 from pymc_chmc.chain.options import Options
@@ -18,6 +21,7 @@ from pymc_chmc.chain.state import Chain
 from pymc_chmc.core.stats import STATS
 from pymc_chmc.host import compat
 from pymc_chmc.model.density import Density
+from pymc_chmc.running.storage.store import Store
 
 MAX_Z = 4.5
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
@@ -52,6 +56,31 @@ def assert_same_draws(one, other):
         ours, theirs = compat.group(one, name), compat.group(other, name)
         xr.testing.assert_equal(ours, theirs)
         assert dict(ours.dtypes) == dict(theirs.dtypes)
+
+
+def same_draws_every_way(build, folder, monkeypatch, **options):
+    """Return a run, having held a resumed one, an executor's and a killed store's to it."""
+    options |= {"model": build()}
+    whole = pymc_chmc.sample(40, cores=2, **options)
+    pymc_chmc.sample(15, cores=1, **options).to_netcdf(str(folder / "first.nc"))
+    first = az.from_netcdf(str(folder / "first.nc"))
+    assert_same_draws(pymc_chmc.sample(25, resume=first, model=build(), **QUIET), whole)
+    with ThreadPoolExecutor(2) as executor:
+        assert_same_draws(pymc_chmc.sample(40, executor=executor, **options), whole)
+
+    def die(store, index, segment):
+        add(store, index, segment)
+        store.save(index, segment.seeded)
+        raise SystemExit
+
+    add = Store.add
+    with monkeypatch.context() as patch:
+        patch.setattr(Store, "add", die)
+        patch.setattr("pymc_chmc.running.pool._LOCAL_NUMBERS", 1000)  # so that it is in warm-up
+        with pytest.raises(SystemExit):
+            pymc_chmc.sample(40, store=folder / "run", **options)
+    assert_same_draws(pymc_chmc.sample(40, store=folder / "run", **options), whole)
+    return whole
 
 
 def run_step(model, draws=500, tune=300, step=None, **options):

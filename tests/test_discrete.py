@@ -2,7 +2,6 @@
 
 import itertools
 import logging
-from concurrent.futures import ThreadPoolExecutor
 
 import arviz as az
 import numpy as np
@@ -11,7 +10,14 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from helpers import MAX_Z, QUIET, PythonOp, assert_mean, assert_same_draws, run_step
+from helpers import (
+    MAX_Z,
+    QUIET,
+    PythonOp,
+    assert_mean,
+    run_step,
+    same_draws_every_way,
+)
 from pymc.exceptions import SamplingError
 from scipy import special, stats
 
@@ -21,7 +27,6 @@ from pymc_chmc.chain.discrete.driver import DiscreteDriver
 from pymc_chmc.host import compat
 from pymc_chmc.model import reference
 from pymc_chmc.running.account import Account
-from pymc_chmc.running.storage.store import Store
 
 SETTINGS = {"chains": 2, "random_seed": 1, **QUIET}
 Y = np.array([0.3, 2.1, -0.4, 1.6, 1.2, 0.1])
@@ -258,6 +263,61 @@ def test_windows_that_are_far_too_narrow_are_exact_too(monkeypatch):
     assert_mean(number[..., 1] >= 9, stats.nbinom(3, 0.5).sf(8))
 
 
+def segments(counts, cuts):
+    """Return the evidence for Poisson segments with Exponential(1) rates, for each row of cuts."""
+    ends = np.c_[0 * cuts[:, :1], cuts, np.full(len(cuts), counts.size)]
+    totals = np.diff(np.r_[0, counts.cumsum()][ends]) + 1
+    return (special.gammaln(totals) - totals * np.log(np.diff(ends) + 1)).sum(axis=1)
+
+
+def test_a_change_point_in_each_series_costs_no_more_than_its_rows():
+    times = np.arange(150)
+    counts = np.random.default_rng(0).poisson(np.where(times < [[40], [100]], 20.0, 23.0))
+    counts[0, 140:] = 0
+    with pm.Model() as model:
+        cut, rate = pm.DiscreteUniform("cut", 0, 149, shape=2), pm.Exponential("rate", shape=(2, 2))
+        exposure = 20.0 * pt.switch(times < cut[:, None], rate[:, :1], rate[:, 1:])
+        pm.Poisson("y", exposure * (times < np.array([[140], [150]])), observed=counts)
+        pm.Poisson("impossible_early", 1.0 * (times[:50] < cut[0]), observed=1 * (times[:50] == 9))
+    step = ChaoticHMC(model.free_RVs, model=model)
+    assert step._density.code.gradient.nanoseconds < 150**2
+    cuts = run_step(model, 3000, step=step).posterior["cut"].values
+    for k, seen in enumerate([counts[0, :140], counts[1]]):
+        before = np.minimum(times, seen.size)
+        totals = np.c_[(first := np.r_[0, seen.cumsum()][before]), seen.sum() - first] + 1
+        lengths = np.c_[before, seen.size - before]
+        logs = (special.gammaln(totals) - totals * np.log(20 * lengths + 1)).sum(axis=1)
+        logs += np.where(times > 9, -np.minimum(times, 50), -np.inf) if k == 0 else 0
+        assert_mean(cuts[..., k], special.softmax(logs) @ times)
+    assert cuts[..., 0].min() > 9
+
+
+def test_two_change_points_are_held_since_that_is_faster():
+    times = np.arange(80)
+    counts = np.random.default_rng(0).poisson(np.where(abs(times - 40) < 15, 3.0, 1.0))
+    with pm.Model():
+        first, rate = pm.DiscreteUniform("first", 0, 79), pm.Exponential("rate", shape=3)
+        second = pm.DiscreteUniform("second", first, 79)
+        pm.Poisson("y", rate[1 * (times >= first) + (times >= second)], observed=counts)
+        idata = pymc_chmc.sample(4000, **SETTINGS)
+    assert all("faster than its sum" in how for how in Account.read(idata).discrete.values())
+    cuts = np.transpose(np.triu_indices(80))
+    chances = special.softmax(segments(counts, cuts) - np.log(80 - cuts[:, 0]))
+    assert_mean(idata.posterior["first"], chances @ cuts[:, 0])
+    assert_mean(idata.posterior["second"] - idata.posterior["first"], chances @ np.diff(cuts)[:, 0])
+
+
+def test_a_value_that_moves_would_miss_stays_summed():
+    rng = np.random.default_rng(0)
+    signal = rng.normal(size=1000)
+    with pm.Model():
+        echo = pt.constant(signal)[pm.DiscreteUniform("lag", 0, 899) + np.arange(100)]
+        pm.Normal("y", pm.Normal("gain", 1, 0.1) * echo, observed=rng.normal(signal[77:177]))
+        idata = pymc_chmc.sample(50, tune=100, **SETTINGS)
+    assert Account.read(idata).discrete["lag"] == "summed out whole"
+    assert (idata.posterior["lag"] == 77).all()
+
+
 def birds(start=0):
     with pm.Model(coords={"site": list("abcd")}) as model:
         lives = pm.Bernoulli(
@@ -303,28 +363,10 @@ def model_of(case):
 
 @pytest.mark.parametrize("build", [birds, lambda: model_of(indicators)], ids=["summed", "held"])
 def test_every_way_to_run_makes_the_same_draws(build, tmp_path, monkeypatch):
-    options = {"model": (model := build()), "tune": 1000, **SETTINGS}
-    whole = pymc_chmc.sample(60, cores=2, **options)
-    by_step = run_step(model, 60, 1000, ChaoticHMC(model.free_RVs, model=model))
+    model = build()
+    whole = same_draws_every_way(build, tmp_path, monkeypatch, tune=1000, **SETTINGS)
+    by_step = run_step(model, 40, 1000, ChaoticHMC(model.free_RVs, model=model))
     xr.testing.assert_allclose(*(compat.group(x, "posterior") for x in (by_step, whole)))
-    pymc_chmc.sample(25, cores=1, **options).to_netcdf(str(tmp_path / "first.nc"))
-    first = az.from_netcdf(str(tmp_path / "first.nc"))
-    assert_same_draws(pymc_chmc.sample(35, resume=first, model=build(), **QUIET), whole)
-    with ThreadPoolExecutor(2) as executor:
-        assert_same_draws(pymc_chmc.sample(60, executor=executor, **options), whole)
-
-    def die(store, index, segment):
-        add(store, index, segment)
-        store.save(index, segment.seeded)
-        raise SystemExit
-
-    add = Store.add
-    with monkeypatch.context() as patch:
-        patch.setattr(Store, "add", die)
-        patch.setattr("pymc_chmc.running.pool._LOCAL_NUMBERS", 1000)  # so that it is in warm-up
-        with pytest.raises(SystemExit):
-            pymc_chmc.sample(60, store=tmp_path / "run", **options)
-    assert_same_draws(pymc_chmc.sample(60, store=tmp_path / "run", **options), whole)
     goal = pymc_chmc.sample(60, target_ess=300, warm_start=whole, model=model, **SETTINGS)
     assert goal.posterior.attrs["stopped_by"] == "target_ess"
     with pytest.raises(ValueError, match="another model"):

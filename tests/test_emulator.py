@@ -1,7 +1,6 @@
 """Dear densities, as users meet them."""
 
 import logging
-from concurrent.futures import ThreadPoolExecutor
 
 import arviz as az
 import numpy as np
@@ -14,15 +13,14 @@ from helpers import (
     PythonOp,
     assert_normal,
     assert_quantiles,
-    assert_same_draws,
     run_step,
+    same_draws_every_way,
     two_variables,
 )
 from scipy import stats
 
 import pymc_chmc
 from pymc_chmc.report import alerts
-from pymc_chmc.running.storage.store import Store
 
 SETTINGS = {"chains": 2, "random_seed": 1, **QUIET}
 
@@ -162,28 +160,10 @@ def latent_gp(rows=80, **how):
 
 @pytest.mark.parametrize("build", [regression_gp, latent_gp])
 def test_every_way_to_run_makes_the_same_draws(build, tmp_path, monkeypatch):
-    options = {"model": build(), "tune": 100, **SETTINGS}
-    whole = pymc_chmc.sample(40, cores=2, **options)
+    options = {"tune": 100, **SETTINGS}
+    whole = same_draws_every_way(build, tmp_path, monkeypatch, **options)
     assert whole.sample_stats["emulated"].all()
-    first = pymc_chmc.sample(15, cores=1, **options)
-    first.to_netcdf(str(tmp_path / "first.nc"))
-    first = az.from_netcdf(str(tmp_path / "first.nc"))
-    assert_same_draws(pymc_chmc.sample(25, resume=first, model=build(), **QUIET), whole)
-    with ThreadPoolExecutor(2) as executor:
-        assert_same_draws(pymc_chmc.sample(40, executor=executor, **options), whole)
-
-    def die_after_a_warm_up(store, index, segment):
-        add(store, index, segment)
-        store.save(index, segment.seeded)
-        raise SystemExit
-
-    add = Store.add
-    with monkeypatch.context() as patch:
-        patch.setattr(Store, "add", die_after_a_warm_up)
-        with pytest.raises(SystemExit):
-            pymc_chmc.sample(40, store=tmp_path / "run", **options)
-    assert_same_draws(pymc_chmc.sample(40, store=tmp_path / "run", **options), whole)
-    goal = pymc_chmc.sample(40, target_ess=200, warm_start=whole, **options)
+    goal = pymc_chmc.sample(40, target_ess=200, warm_start=whole, model=build(), **options)
     assert goal.posterior.attrs["stopped_by"] == "target_ess"
 
 

@@ -24,11 +24,12 @@ def pilot(target: Target, start: Floats, rng: np.random.Generator) -> tuple[Floa
     return positions, driver.evaluator.map(positions)[:, :-1]
 
 
-def short_run(target: Target, start: Floats, rng: np.random.Generator) -> Floats:
+def short_run(target: Target, start: Floats, draws: int = _DRAWS, kept: int = _KEPT) -> Floats:
     """Return the last whole positions of such a chain, on a density with discrete unknowns."""
-    driver = driver_for(Chain(Options(metric="static"), target.size, None), target, rng)
-    driver.start(start, warm_up=True, tune=_DRAWS)
-    return _run(driver, _DRAWS)[-_KEPT:]
+    chain = Chain(Options(metric="static"), target.size, None)
+    driver = driver_for(chain, target, np.random.default_rng(0))
+    driver.start(start, warm_up=True, tune=draws)
+    return _run(driver, draws)[-kept:]
 
 
 def still_suits(target: Target, start: Floats, options: Options, earlier: Tuning) -> bool:

@@ -28,12 +28,17 @@ class SweepTuner:
     def factor(self, repeats: int) -> int:
         """Return by what the transitions of a draw are to be multiplied."""
         count = min(_DRAWS, 2 * self._seen // 3)
-        draws = self._draws[np.arange(self._seen - count, self._seen) % _DRAWS]
-        if count < _FEWEST_DRAWS or not (varies := draws.var(axis=0) > _RARE).any():
+        if count < _FEWEST_DRAWS:
             return 1
-        draws, time = draws[:, varies], 1.0
-        for lag in _LAGS:
-            jumps = np.square(draws[lag:] - draws[:-lag]).mean(axis=0) / (2 * draws.var(axis=0))
-            correlation = np.clip(1 - np.quantile(jumps, 0.02), 0.0, 0.99)
-            time = max(time, -2 * lag / np.log(correlation)) if correlation > 0.3 else time
+        time = correlation_time(self._draws[np.arange(self._seen - count, self._seen) % _DRAWS])
         return max(1, round(min(time / _WANTED_CORRELATION_TIME, _MOST_SWEEPS) / repeats))
+
+
+def correlation_time(draws: Floats) -> float:
+    """Estimate the draws that the slowest columns need to forget themselves."""
+    draws, time = draws[:, draws.var(axis=0) > _RARE], 1.0
+    for lag in _LAGS if draws.size else ():
+        jumps = np.square(draws[lag:] - draws[:-lag]).mean(axis=0) / (2 * draws.var(axis=0))
+        correlation = np.clip(1 - np.quantile(jumps, 0.02), 0.0, 0.99)
+        time = max(time, -2 * lag / np.log(correlation)) if correlation > 0.3 else time
+    return time

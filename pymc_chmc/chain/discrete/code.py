@@ -86,6 +86,11 @@ class Code:
             np.array([_WINDOW_PASSES if is_window.all() else passes]),
         )
 
+    @property
+    def nanoseconds(self) -> float:
+        """A gradient's counted time."""
+        return (self.home or self).gradient.nanoseconds
+
     def trust_windows(self) -> None:
         """Seldom try to move windows, now that they are known to lie well."""
         if self.sweep is not None and not (self.strides == 1).any():

@@ -47,7 +47,7 @@ class Elimination:
         windows: Mapping[str, Windows],
         is_home: bool = False,
     ) -> None:
-        """If `is_home`, each window is the one at its origin, and is not held."""
+        """A variable with no `windows` is held. If `is_home`, each window stays at its origin."""
         self.joint, self.held, self._unknowns, self._is_home = logp, held, unknowns, is_home
         # A scalar that every row reads ties the rows together, so the larger ones go first. If
         # that leaves something over, those with few values do.
@@ -66,6 +66,8 @@ class Elimination:
         self._sums: list[tuple[Unknown, Sum]] = []
         for unknown in unknowns:
             try:
+                if unknown.name not in windows:
+                    raise UnsupportedError("that is faster than its sum")
                 logp = self._sum(logp, unknown, windows[unknown.name])
             except UnsupportedError as error:
                 self.handled[unknown.name] = f"moved between transitions, since {error}"

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_chmc.expressions import dense
 from pymc_chmc.expressions.discrete.owners import mixed_lines
+from pymc_chmc.expressions.discrete.thresholds import by_running_sums
 from pymc_chmc.expressions.formulas import is_impossible, select
 from pymc_chmc.expressions.guards import guarded
 from pymc_chmc.expressions.hoisting import AllSteps
@@ -46,9 +47,8 @@ class _AllChoices(AllSteps):
         found = super()._for_all(node)
         if found.op != "collect" or found.size == 1:
             return found
-        return _added(
-            found.size, [(x, to.data) for x, to in zip(found.args, found.data, strict=True)]
-        )
+        parts = [(x, to.data) for x, to in zip(found.args, found.data, strict=True)]
+        return _added((self.steps, found.size // self.steps), parts)
 
     def _by_fixed_matrix(self, node: Node, side: int) -> Node:
         """All choices become more rows, or more columns, of one product or solve."""
@@ -65,9 +65,9 @@ class _AllChoices(AllSteps):
         return gather(found, numbered((m, steps, n)).swapaxes(0, 1))
 
 
-def _added(size: int, parts: Sequence[tuple[Node, Ints]]) -> Node:
+def _added(shape: tuple[int, int], parts: Sequence[tuple[Node, Ints]]) -> Node:
     """Add each part's rows at its places. Rows that bring one value to one place merge."""
-    total, left, stack = constant(0), [], list(parts)
+    total, left, stack, size = constant(0), [], list(parts), math.prod(shape)
     while stack:
         rows, places = stack.pop()
         if rows.op == "constant":
@@ -90,6 +90,8 @@ def _added(size: int, parts: Sequence[tuple[Node, Ints]]) -> Node:
                 functools.partial(once_a_value, Node.__add__),
                 (gather(rows, layer) for layer in layers),
             )
+        elif (running := by_running_sums(rows, places, shape)) is not None:
+            total += running
         else:
             left.append(_merged(rows, places))
     return total + collect(size, left)
@@ -113,7 +115,7 @@ def tabulated(
         (each.rows(term, np.arange(term.size)), np.ravel(width * np.arange(choices)[:, None] + own))
         for term, own in zip(terms, slots, strict=True)
     ]
-    table = filled(_like_terms_joined(_added(choices * width, parts)), choices * width)
+    table = filled(_like_terms_joined(_added(shape, parts)), choices * width)
     return select(table.then("equal", table), table, -math.inf)
 
 

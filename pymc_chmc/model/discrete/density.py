@@ -1,12 +1,13 @@
 """The density of the continuous variables, with the discrete ones summed out or held."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from pymc.exceptions import SamplingError
 
-from pymc_chmc.chain.discrete import windows
+from pymc_chmc.chain.discrete import holding, windows
 from pymc_chmc.chain.discrete.code import Code
 from pymc_chmc.chain.options import Options
 from pymc_chmc.chain.pilot import short_run
@@ -73,7 +74,7 @@ class DiscreteDensity(Density):
         self._windows = {
             x.name: windows.around(x, starts[x.places], windows.FIRST_WIDTH) for x in joint.unknowns
         }
-        self._are_windows_fitted = False
+        self._is_settled = False
         self._build(self._windows)
         self._check()
         self.scale_maps = ScaleMaps(self.model, self._continuous, self.layout, self.read())
@@ -84,7 +85,8 @@ class DiscreteDensity(Density):
         try:
             with blas.one_thread:
                 found = Elimination(joint.logp, joint.unknowns, joint.held, wanted)
-                if wanted is not self._windows and len(found.windowed) < len(self._found.windowed):
+                earlier = self._found.windowed if wanted is not self._windows else []
+                if len(found.windowed) < sum(x.name in wanted for x in earlier):
                     return False
                 self.code = self.program = Code(found, joint.position, joint.unknowns)  # type: ignore[assignment]
                 if found.windowed and not (found.strides == 1).any():
@@ -130,7 +132,7 @@ class DiscreteDensity(Density):
 
     def cost(self) -> float:
         """Estimate a gradient's work, in multiply-adds."""
-        return MULTIPLY_ADDS_A_NANOSECOND * (self.code.home or self.code).gradient.nanoseconds
+        return MULTIPLY_ADDS_A_NANOSECOND * self.code.nanoseconds
 
     def _notice_changes(self, in_mid_chain: bool = False) -> bool:
         if is_outdated := self.joint.is_outdated():
@@ -138,7 +140,7 @@ class DiscreteDensity(Density):
         return is_outdated
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_found": None, "_are_windows_fitted": True}
+        return super().__getstate__() | {"_found": None, "_is_settled": True}
 
     def offer(self) -> None:
         """An emulator needs a density that stays the same."""
@@ -149,11 +151,32 @@ class DiscreteDensity(Density):
         return [*super().optional_stats(options), *OF_METROPOLIS * had]
 
     def settle(self) -> None:
-        """Lay the windows where short runs find the counts."""
-        for _ in range(
-            _MOST_PILOTS if not self._are_windows_fitted and self._found.windowed else 0
-        ):
-            draws = short_run(self, self._example, np.random.default_rng(0))[:, self.size :]
+        """Let short runs decide what is summed, and over which windows."""
+        if not self._is_settled:
+            self._hold_if_faster()
+            self._lay_windows()
+        self._is_settled = True
+
+    def _hold_if_faster(self) -> None:
+        summed, before = self.code, dict(vars(self))
+        stay = {
+            x.name: self._windows[x.name]
+            for x in self.joint.unknowns
+            if x.places.size > holding.MOST_ELEMENTS or (summed.strides[x.places] == 1).any()
+        }
+        if summed.nanoseconds < holding.DEAR_NANOSECONDS or len(stay) == len(self._windows):
+            return
+        with contextlib.suppress(SamplingError, NotSummedError):  # only a sum repairs a start
+            if self._build(stay) and holding.affordable_sweeps(summed, self.code) > 1:
+                draws = short_run(self, self._example, holding.TRIAL_DRAWS, holding.TRIAL_KEPT)
+                if holding.pays(summed, self.code, draws):
+                    self._held = self.code.held(draws[-1, self.size :])
+                    return self.scale_maps.forget()
+        vars(self).update(before)
+
+    def _lay_windows(self) -> None:
+        for _ in range(_MOST_PILOTS if self._found.windowed else 0):
+            draws = short_run(self, self._example)[:, self.size :]
             each = [(x, draws[:, x.places]) for x in self._found.windowed]
             wanted = {x.name: windows.fitted(x, own) for x, own in each}
             if all(windows.suit(self._windows[x.name], wanted[x.name], own) for x, own in each):
@@ -168,7 +191,6 @@ class DiscreteDensity(Density):
                 break
             self._held = self.code.held(draws[-1])
             self.scale_maps.forget()
-        self._are_windows_fitted = True
 
     def fit_ahead(self, start: Floats, options: Options, tune: int | None, threads: int) -> None:
         """Fit what the chains from this start share, before they part."""
