@@ -25,6 +25,13 @@ def _quiet_pymc_and_no_crash_behind_a_fallback(caplog):
             raise record.exc_info[1]
 
 
+@pytest.fixture
+def _no_c_compiler():
+    """For tests that use PyTensor only as an oracle: PyMC 5 would compile C to fold a constant."""
+    with pytensor.config.change_flags(cxx=""):
+        yield
+
+
 # These see PyMC only through a density that other tests check under each version.
 BELOW_PYMC = (
     "chain/",
