@@ -10,7 +10,7 @@ from oracle import assert_read
 
 from pymc_chmc.host import compat
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.usefixtures("_no_c_compiler")]
 NAMES = (f"v{number}" for number in itertools.count())
 LEFT_OUT = {"PolyaGamma", "Simulator"}  # see docs/gradients.md
 ABSTRACT = {"Continuous", "Discrete", "Distribution", "SymbolicRandomVariable"}

@@ -13,7 +13,7 @@ from pymc_chmc.host.compat import PYMC_6
 from pymc_chmc.machine.primitives import PRIMITIVES
 from pymc_chmc.model import reference
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.usefixtures("_no_c_compiler")]
 TABLE = np.random.default_rng(0).normal(size=(12, 12))
 CODES, GRID = np.array([3, 3, 0, 7, 11, 3, 5, 5, 1, 9, 0, 2]), np.linspace(-3, 3, 12)
 

@@ -15,6 +15,7 @@ from pymc_chmc.model.density import Density
 from pymc_chmc.native.evaluator import Evaluator
 from pymc_chmc.warmup.scale_map.fit import through
 
+pytestmark = pytest.mark.usefixtures("_no_c_compiler")
 INTERPRETED = {"mode": "FAST_COMPILE"}  # quick to build, and so dear that every map pays
 RNG = np.random.default_rng(0)
 GROUP, OTHER, X = np.arange(120) % 20, RNG.integers(6, size=120), RNG.normal(size=120)

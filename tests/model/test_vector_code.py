@@ -12,6 +12,7 @@ from scipy import sparse
 from pymc_chmc.model import reference
 from pymc_chmc.model.density import Density, model_in_use
 
+pytestmark = pytest.mark.usefixtures("_no_c_compiler")
 # How far from the start, and the gradient's tolerance there: far out, its terms cancel.
 DISTANCES = {0.1: 1e-9, 1.0: 1e-7, 4.0: 1e-3, 30.0: 1e-3}
 MORE = [pytest.mark.slow, pytest.mark.any_pymc]
