@@ -1,6 +1,5 @@
 """Dear densities and loops: ESS a second of run, with and without the emulator, beside peers."""
 
-import resource
 import time
 from typing import Any
 from unittest import mock
@@ -14,7 +13,7 @@ from scipy.integrate import odeint
 
 import pymc_chmc
 from benchmarks import loops, peers_in_jax
-from benchmarks.measure import SETTINGS, in_new_process, score, show
+from benchmarks.measure import SETTINGS, in_new_process, peak_mb, score, show
 from pymc_chmc.chain.dear.truth import Whole
 
 
@@ -79,7 +78,7 @@ def large_gp(draws: int) -> list[float]:
     peaks, try_at = [], Whole.try_at
 
     def counted(truth: Whole, point: np.ndarray) -> float:
-        peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+        peaks.append(peak_mb())
         return try_at(truth, point)
 
     began = time.perf_counter()

@@ -1,6 +1,5 @@
 """Discrete unknowns as first written, beside pm.sample and NumPyro's enumeration."""
 
-import resource
 import time
 from typing import Any
 
@@ -11,7 +10,7 @@ import pytensor.tensor as pt
 
 import pymc_chmc
 from benchmarks import peers_in_jax
-from benchmarks.measure import SAMPLERS, SETTINGS, in_new_process, show, smallest_ess
+from benchmarks.measure import SAMPLERS, SETTINGS, in_new_process, peak_mb, show, smallest_ess
 from pymc_chmc.report.scores import diagnostic, scalar_draws
 
 
@@ -131,11 +130,11 @@ def _score(build: Any, sampler: str, seeds: int) -> pd.Series:
 
 def growth(rows: int) -> list[float]:
     """Return the seconds of sampling, and the peak MB that the call adds."""
-    model, peak = mixture(rows), lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    model = mixture(rows)
     pymc_chmc.sample(5, tune=20, model=mixture(100), **SETTINGS)
-    before, began = peak(), time.perf_counter()
+    before, began = peak_mb(), time.perf_counter()
     idata = pymc_chmc.sample(model=model, var_names=["mean", "sd"], random_seed=1, **SETTINGS)
-    return [time.perf_counter() - began, idata.posterior.attrs["sampling_time"], peak() - before]
+    return [time.perf_counter() - began, idata.posterior.attrs["sampling_time"], peak_mb() - before]
 
 
 def main(seeds: int) -> None:

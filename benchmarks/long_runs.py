@@ -1,7 +1,5 @@
 """The memory of a run that is written to disk, and the time of a refit from an earlier tuning."""
 
-import resource
-import sys
 import tempfile
 import time
 
@@ -10,7 +8,7 @@ import pandas as pd
 import pymc as pm
 
 import pymc_chmc
-from benchmarks.measure import SETTINGS, in_new_process, show, smallest_ess
+from benchmarks.measure import SETTINGS, in_new_process, peak_mb, show, smallest_ess
 from benchmarks.models import independent
 from pymc_chmc.report.scores import scalar_draws
 
@@ -23,8 +21,7 @@ def stored_run(draws: int) -> list[float]:
         began = time.perf_counter()
         pymc_chmc.sample(draws, tune=300, store=folder, random_seed=1, **SETTINGS)
         seconds = time.perf_counter() - began
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return [4 * draws * SIZE * 8 / 1e6, peak / (1e6 if sys.platform == "darwin" else 1e3), seconds]
+    return [4 * draws * SIZE * 8 / 1e6, peak_mb(), seconds]
 
 
 def refit(seed: int) -> dict[str, float]:

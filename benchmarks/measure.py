@@ -1,9 +1,11 @@
 """Run one sampler on one model, and score it."""
 
+import resource
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -59,6 +61,13 @@ def score(build: Callable[[], pm.Model], sampler: str, seeds: int, **options: An
 
 def geometric_mean(values: Any) -> Any:
     return np.exp(np.log(values).mean())
+
+
+def peak_mb() -> float:
+    """Return this process's peak resident memory. Linux's `ru_maxrss` starts at its parent's."""
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1e3
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any, env: Any = None) -> list[float]:
