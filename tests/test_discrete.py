@@ -228,6 +228,13 @@ def test_the_joint_posterior_is_that_of_enumeration(case):
     assert CASES[case] in ", ".join(Account.read(idata).discrete.values())
 
 
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("case", [labels, groups, two_variables, failing_checks])
+def test_so_it_is_in_the_code_for_many_elements(case, monkeypatch):
+    monkeypatch.setattr("pymc_chmc.expressions.discrete.summing.FEW_ROWS", 0)
+    assert_exact(case)
+
+
 def test_that_fails_if_the_draw_back_uses_stale_weights(monkeypatch):
     drawn_back = DiscreteDriver._drawn_back
 

@@ -9,12 +9,13 @@ from scipy.sparse import csgraph
 
 from pymc_chmc.expressions import dense
 from pymc_chmc.expressions.discrete.owners import Owners, mixed_lines
-from pymc_chmc.expressions.discrete.tables import chosen, log_sums
+from pymc_chmc.expressions.discrete.tables import by_rows, chosen, log_sums
 from pymc_chmc.expressions.discrete.tabulating import tabulated
 from pymc_chmc.expressions.discrete.terms import opened
 from pymc_chmc.expressions.hoisting import can_leave, over_steps
 from pymc_chmc.expressions.loops import Carry, Stream
 from pymc_chmc.expressions.nodes import (
+    FEW_ROWS,
     Ints,
     Node,
     UnsupportedError,
@@ -28,6 +29,7 @@ from pymc_chmc.expressions.nodes import (
 )
 
 _LARGEST_GROUP, _MOST_JOINT_CHOICES = 8, 256
+_FEW_CHOICES = 8  # each gets code of its own
 # A sum may compute this many numbers, or this many times the density's own. It is tried with more,
 # since rows may merge, but never with more than memory allows.
 _FREE_WORK, _MOST_GROWTH, _WORTH_A_TRY, _MOST_WORK = 2e6, 150.0, 3e7, 6e7
@@ -95,43 +97,50 @@ class _Problem(NamedTuple):
     firsts: Node
     base: int  # the values that an element may take
 
-    def table(self, digits: Ints, slots: Ints) -> tuple[Node, Ints]:
-        """Element i takes digit `digits[i]` of a choice, and a row goes to its last slot.
-
-        Return the table, and each choice's digits.
-        """
-        spelled = np.indices([self.base] * (digits.max() + 1)).reshape(digits.max() + 1, -1).T
+    def table(self, digits: Ints, slots: Ints, spelled: Ints) -> Node:
+        """Element i takes digit `digits[i]` of each choice, and a row goes to its last slot."""
         with_spare = np.r_[np.arange(digits.size), 0]
         values = gather(self.firsts, np.tile(with_spare, len(spelled)))
         values += constant(spelled[:, digits[with_spare]])
         own = [np.maximum.reduceat(slots[each.indices], each.indptr[:-1]) for each in self.reads]
         shape = len(spelled), int(slots.max()) + 1
-        return tabulated(self.terms, own, self.source, values, shape), spelled
+        return tabulated(self.terms, own, self.source, values, shape)
+
+    def choices(self, digits: int) -> Ints:
+        """Return each choice's digits."""
+        return np.indices([self.base] * digits).reshape(digits, -1).T
 
 
 def _by_groups(problem: _Problem, groups: Ints) -> Sum:
     order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
     digits = np.empty(groups.size, int)
     digits[order] = np.arange(groups.size) - (np.cumsum(sizes) - sizes)[groups[order]]
-    table, spelled = problem.table(digits, groups)
-    shape, uniforms = (len(spelled), sizes.size), new_input(sizes.size + 1)
+    spelled, uniforms = problem.choices(sizes.max()), new_input(sizes.size + 1)
+    shape, own = (len(spelled), sizes.size), gather(uniforms, np.arange(sizes.size))
     # A smaller group has no use for the last digits, and would count each choice many times.
     unused = (spelled[:, None] > 0) & (np.arange(sizes.max()) >= sizes[:, None])
-    table += constant(np.where(unused.any(axis=2), -math.inf, 0.0))
-    values = gather(chosen(table, shape, gather(uniforms, np.arange(sizes.size))), groups)
-    how = "element by element" if groups.size > 1 else "whole"
+    barred = np.where(unused.any(axis=2), -math.inf, 0.0)
+    if len(spelled) <= _FEW_CHOICES and sizes.size > FEW_ROWS:
+        pairs = zip(spelled[:, None], barred, strict=True)
+        logs, values = by_rows(
+            [problem.table(digits, groups, choice) + constant(bar) for choice, bar in pairs], own
+        )
+    else:
+        table = problem.table(digits, groups, spelled) + constant(barred)
+        logs, values = log_sums(table, shape), chosen(table, shape, own)
+    values, how = gather(values, groups), "element by element" if groups.size > 1 else "whole"
     if sizes.max() > 1:
         values = values * float(sizes.max()) + constant(digits)
         values = dense.pick(constant(spelled), spelled.size, values, groups.size)
         how = f"in groups of up to {sizes.max()} elements"
-    return Sum(plain_sum(log_sums(table, shape), sizes.size), values, uniforms, how)
+    return Sum(plain_sum(logs, sizes.size), values, uniforms, how)
 
 
 def _by_chains(problem: _Problem, places: Ints) -> Sum:
     """αₜ(b) = log Σₐ exp(αₜ₋₁(a) + Tₜ(a, b)). The chains lie end to end, with no link between."""
     steps, k = places.size, problem.base
     t, a, b = np.indices((steps, k, k))
-    table = problem.table(places % 2, places)[0]
+    table = problem.table(places % 2, places, problem.choices(2))
     moves = gather(table, np.where(t % 2, a * k + b, b * k + a) * steps + t)
     before, row, first = new_input(k), new_input(k * k), constant(-math.log(k))
     after = log_sums(gather(before, a[0]) + row, (k, k))

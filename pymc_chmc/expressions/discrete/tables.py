@@ -1,6 +1,8 @@
 """Tables of log weights, with a row for each choice and a column for each slot that chooses."""
 
+import itertools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -14,6 +16,10 @@ from pymc_chmc.expressions.nodes import (
 )
 
 
+def _finite(peak: Node) -> Node:
+    return dense.with_slopes(select(peak.then("abs").then("less", math.inf), peak, 0))
+
+
 def _weights(table: Node, shape: tuple[int, int]) -> tuple[Node, Node]:
     """Return exp(table - peak), and each slot's peak, which has no gradient."""
     (count, width), peak = shape, dense.with_slopes(table)
@@ -21,7 +27,7 @@ def _weights(table: Node, shape: tuple[int, int]) -> tuple[Node, Node]:
         half = np.arange((count + 1) // 2 * width)
         peak = gather(peak, half).then("maximum", gather(peak, half + count // 2 * width))
         peak, count = dense.with_slopes(peak), (count + 1) // 2
-    peak = dense.with_slopes(select(peak.then("abs").then("less", math.inf), peak, 0))
+    peak = _finite(peak)
     return (table - gather(peak, np.tile(np.arange(width), shape[0]))).then("exp"), peak
 
 
@@ -40,3 +46,14 @@ def chosen(table: Node, shape: tuple[int, int], uniforms: Node) -> Node:
     levels = uniforms * gather(running, choices * np.arange(1, width + 1) - 1)
     passed = collect(width, [scattered(running.then("less_equal", gather(levels, slots)), slots)])
     return passed.then("minimum", choices - 1)
+
+
+def by_rows(rows: Sequence[Node], uniforms: Node) -> tuple[Node, Node]:
+    """Return `log_sums` and `chosen` of a table whose rows are apart, and need no look-ups."""
+    peak = dense.with_slopes(rows[0])
+    for row in rows[1:]:
+        peak = dense.with_slopes(peak.then("maximum", row))
+    peak = _finite(peak)
+    *running, whole = itertools.accumulate((row - peak).then("exp") for row in rows)
+    first, *passed = (each.then("less_equal", uniforms * whole) for each in running)
+    return whole.then("log") + peak, sum(passed, first)
