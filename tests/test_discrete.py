@@ -72,6 +72,12 @@ def failing_checks(x):
     return {"z": range(4)}
 
 
+def certain_detection(x):
+    z = pm.DiscreteUniform("z", 0, 3, shape=2)
+    pm.Binomial("y", z[:, None], pt.clip(0.7 + 0.3 * x, 0, 1), observed=[[2, 2], [0, 0]])
+    return {"z": range(4)}
+
+
 def imputed(x):
     seen = np.ma.masked_less([1, -1, 0, -1, 2], 0)
     z = pm.Categorical("z", pt.special.softmax(x * np.arange(3)), observed=seen)
@@ -142,6 +148,7 @@ CASES = {
     scalar: "summed out whole",
     one_after_another: "whole, summed out whole",
     failing_checks: "element by element",
+    certain_detection: "element by element",
     imputed: "element by element",
     chain_by_potential: "forward algorithm",
     chain_by_scan: "forward algorithm",
@@ -174,6 +181,10 @@ def by_hand(case):
         joint = np.array([*itertools.product(range(4), repeat=3)])
         each = stats.binom.pmf([1, 0, 0], joint[:, None] - [0, 1, 2], special.expit(grid)[:, None])
         masses = np.nan_to_num(each).prod(axis=2)
+    elif case is certain_detection:
+        joint = np.array([*itertools.product(range(4), repeat=2)])
+        chance = np.clip(0.7 + 0.3 * grid, 0, 1)[:, None]
+        masses = stats.binom.pmf([2, 0], joint[:, None], chance).prod(axis=2) ** 2
     elif case is imputed:
         joint = np.array([*itertools.product(range(3), repeat=2)])
         z = np.array([[1, a, 0, b, 2] for a, b in joint])
@@ -198,6 +209,7 @@ def assert_exact(case):
         idata = pymc_chmc.sample(6000, **SETTINGS)
     is_awkward = case in (
         failing_checks,
+        certain_detection,
         imputed,
         chain_by_potential,
         chain_by_scan,

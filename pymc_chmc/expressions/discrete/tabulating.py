@@ -148,9 +148,18 @@ def _like_terms_joined(table: Node) -> Node:
 
 def _guard(node: Node) -> tuple[Node, Node] | None:
     """Return what a guard adds, if that takes no work for each row, and what it guards."""
-    if node.op != "select" or not (node.args[0].op == "constant" or node.args[0].size == 1):
+    if node.op != "select":
         return None
     truth, chosen, other = node.args
+    if truth.op == "mul" and chosen.op == "constant":  # as against 0 · log 0, at one probability
+        flag, rows = sorted(truth.args, key=lambda x: x.size)
+        if flag.size == 1 and rows.op == "constant":
+            barred = (rows.data != 0) & (chosen.data == -math.inf)
+            rest = guarded(flag * constant(rows.data * ~barred), chosen, other)
+            if rest.op != "select":
+                return apply("scale", 1.0 * barred, select(flag, -math.inf, 0)), rest
+    if truth.op != "constant" and truth.size > 1:
+        return None
     if is_impossible(chosen):
         return select(truth, -math.inf, 0), other
     return (select(truth, 0, -math.inf), chosen) if is_impossible(other) else None
