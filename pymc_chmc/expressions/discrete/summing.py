@@ -115,7 +115,7 @@ def _by_groups(problem: _Problem, groups: Ints) -> Sum:
     order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
     digits = np.empty(groups.size, int)
     digits[order] = np.arange(groups.size) - (np.cumsum(sizes) - sizes)[groups[order]]
-    spelled, uniforms = problem.choices(sizes.max()), new_input(sizes.size + 1)
+    spelled, uniforms = problem.choices(int(sizes.max())), new_input(sizes.size + 1)
     shape, own = (len(spelled), sizes.size), gather(uniforms, np.arange(sizes.size))
     # A smaller group has no use for the last digits, and would count each choice many times.
     unused = (spelled[:, None] > 0) & (np.arange(sizes.max()) >= sizes[:, None])
