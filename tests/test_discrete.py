@@ -241,7 +241,7 @@ def test_the_joint_posterior_is_that_of_enumeration(case):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("case", [labels, groups, two_variables, failing_checks])
+@pytest.mark.parametrize("case", [labels, groups, two_variables, failing_checks, certain_detection])
 def test_so_it_is_in_the_code_for_many_elements(case, monkeypatch):
     monkeypatch.setattr("pymc_chmc.expressions.discrete.summing.FEW_ROWS", 0)
     assert_exact(case)

@@ -1,6 +1,7 @@
 """Sum one discrete variable out: by small groups of its elements, or along chains of them."""
 
 import math
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -97,14 +98,18 @@ class _Problem(NamedTuple):
     firsts: Node
     base: int  # the values that an element may take
 
-    def table(self, digits: Ints, slots: Ints, spelled: Ints) -> Node:
-        """Element i takes digit `digits[i]` of each choice, and a row goes to its last slot."""
+    def tables(self, digits: Ints, slots: Ints, each: Sequence[Ints]) -> Iterator[Node]:
+        """Yield a table for each set of choices.
+
+        Element i takes digit `digits[i]` of a choice, and a row goes to the last slot that it reads.
+        """
         with_spare = np.r_[np.arange(digits.size), 0]
-        values = gather(self.firsts, np.tile(with_spare, len(spelled)))
-        values += constant(spelled[:, digits[with_spare]])
-        own = [np.maximum.reduceat(slots[each.indices], each.indptr[:-1]) for each in self.reads]
-        shape = len(spelled), int(slots.max()) + 1
-        return tabulated(self.terms, own, self.source, values, shape)
+        own = [np.maximum.reduceat(slots[read.indices], read.indptr[:-1]) for read in self.reads]
+        for spelled in each:
+            values = gather(self.firsts, np.tile(with_spare, len(spelled)))
+            values += constant(spelled[:, digits[with_spare]])
+            shape = len(spelled), int(slots.max()) + 1
+            yield tabulated(self.terms, own, self.source, values, shape)
 
     def choices(self, digits: int) -> Ints:
         """Return each choice's digits."""
@@ -121,12 +126,10 @@ def _by_groups(problem: _Problem, groups: Ints) -> Sum:
     unused = (spelled[:, None] > 0) & (np.arange(sizes.max()) >= sizes[:, None])
     barred = np.where(unused.any(axis=2), -math.inf, 0.0)
     if len(spelled) <= _FEW_CHOICES and sizes.size > FEW_ROWS:
-        pairs = zip(spelled[:, None], barred, strict=True)
-        logs, values = by_rows(
-            [problem.table(digits, groups, choice) + constant(bar) for choice, bar in pairs], own
-        )
+        pairs = zip(problem.tables(digits, groups, list(spelled[:, None])), barred, strict=True)
+        logs, values = by_rows([row + constant(bar) for row, bar in pairs], own)
     else:
-        table = problem.table(digits, groups, spelled) + constant(barred)
+        table = next(problem.tables(digits, groups, [spelled])) + constant(barred)
         logs, values = log_sums(table, shape), chosen(table, shape, own)
     values, how = gather(values, groups), "element by element" if groups.size > 1 else "whole"
     if sizes.max() > 1:
@@ -140,7 +143,7 @@ def _by_chains(problem: _Problem, places: Ints) -> Sum:
     """αₜ(b) = log Σₐ exp(αₜ₋₁(a) + Tₜ(a, b)). The chains lie end to end, with no link between."""
     steps, k = places.size, problem.base
     t, a, b = np.indices((steps, k, k))
-    table = problem.table(places % 2, places, problem.choices(2))
+    table = next(problem.tables(places % 2, places, [problem.choices(2)]))
     moves = gather(table, np.where(t % 2, a * k + b, b * k + a) * steps + t)
     before, row, first = new_input(k), new_input(k * k), constant(-math.log(k))
     after = log_sums(gather(before, a[0]) + row, (k, k))

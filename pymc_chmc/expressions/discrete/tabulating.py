@@ -91,7 +91,8 @@ def _added(shape: tuple[int, int], parts: Sequence[tuple[Node, Ints]]) -> Node:
                 (gather(rows, layer) for layer in layers),
             )
         elif (running := by_running_sums(rows, places, shape)) is not None:
-            total += running
+            total, rest = total + running[0], running[1]
+            left += [_merged(gather(rows, rest), places[rest])] if rest.size else []
         else:
             left.append(_merged(rows, places))
     return total + collect(size, left)

@@ -21,13 +21,14 @@ from pymc_chmc.expressions.nodes import (
 _FEWEST_CHOICES, _LEAST_SAVING = 16, 3
 
 
-def by_running_sums(rows: Node, places: Ints, shape: tuple[int, int]) -> Node | None:
-    """Add the rows at their places in a table of choices by slots, if this way is far cheaper."""
+def by_running_sums(rows: Node, places: Ints, shape: tuple[int, int]) -> tuple[Node, Ints] | None:
+    """Return a table of choices by slots and the rows left out of it, if this way is far cheaper."""
     (choices, width), size = shape, shape[0] * shape[1]
     if rows.op != "gather" or choices < _FEWEST_CHOICES or rows.size < _LEAST_SAVING * size:
         return None
     source, (choice, slot) = rows.args[0], np.divmod(places, width)
-    keys, counts = np.unique((rows.data * width + slot) * choices + choice, return_counts=True)
+    lines = rows.data * width + slot
+    keys, counts = np.unique(lines * choices + choice, return_counts=True)
     total, entries, work = constant(0), keys.size, size
     for way in (1, -1):
         line, step = np.divmod(keys, choices)
@@ -41,11 +42,7 @@ def by_running_sums(rows: Node, places: Ints, shape: tuple[int, int]) -> Node | 
         keys, counts, work = keys[~is_rising[::way]], counts[~is_rising[::way]], work + new.size
     if _LEAST_SAVING * (work + keys.size) > entries:
         return None
-    if keys.size:
-        line, step = np.divmod(keys, choices)
-        values = gather(source, line // width) * counts
-        total += collect(size, [scattered(values, step * width + line % width)])
-    return total
+    return total, np.flatnonzero(np.isin(lines, keys // choices))
 
 
 def _gains(line: Ints, step: Ints, counts: Ints, steps: int) -> tuple[Ints, np.ndarray]:

@@ -1,8 +1,8 @@
 """The density of the continuous variables, with the discrete ones summed out or held."""
 
 import contextlib
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from pymc.exceptions import SamplingError
@@ -30,13 +30,20 @@ from pymc_chmc.native.jit import Floats
 _MOST_PILOTS = 5
 
 
+class _Built(NamedTuple):
+    """The code for one choice of windows."""
+
+    windows: dict[str, Windows]
+    found: Elimination
+    code: Code
+
+
 class DiscreteDensity(Density):
     """A position has only the continuous coordinates. A whole one has the discrete after them.
 
     Outside a chain, the held numbers are those of the first start.
     """
 
-    _found: Elimination
     has_gradient, runs_user_code, has_no_price, is_vector_code = True, False, False, True
 
     def __init__(
@@ -71,33 +78,40 @@ class DiscreteDensity(Density):
             self.model, self._logp, self.variables, self.whole_layout, self.size
         )
         starts = self._example[self.size :]
-        self._windows = {
+        first = {
             x.name: windows.around(x, starts[x.places], windows.FIRST_WIDTH) for x in joint.unknowns
         }
         self._is_settled = False
-        self._build(self._windows)
+        self._adopt(self._built(first, self._eliminated(first)))
         self._check()
         self.scale_maps = ScaleMaps(self.model, self._continuous, self.layout, self.read())
 
-    def _build(self, wanted: dict[str, Windows]) -> bool:
-        """Make the code for these windows, unless a variable would lose its own to their cost."""
+    def _eliminated(self, wanted: dict[str, Windows], is_home: bool = False) -> Elimination:
         joint = self.joint
-        try:
-            with blas.one_thread:
-                found = Elimination(joint.logp, joint.unknowns, joint.held, wanted)
-                earlier = self._found.windowed if wanted is not self._windows else []
-                if len(found.windowed) < sum(x.name in wanted for x in earlier):
-                    return False
-                self.code = self.program = Code(found, joint.position, joint.unknowns)  # type: ignore[assignment]
-                if found.windowed and not (found.strides == 1).any():
-                    home = Elimination(joint.logp, joint.unknowns, joint.held, wanted, is_home=True)
-                    if home.handled == found.handled:
-                        self.code.home = Code(home, joint.position, joint.unknowns)
-        except UnsupportedError as error:
-            raise NotSummedError(str(error)) from None
-        self._found, self._windows = found, wanted
+        with _or_not_summed():
+            return Elimination(joint.logp, joint.unknowns, joint.held, wanted, is_home)
+
+    def _built(self, wanted: dict[str, Windows], found: Elimination) -> _Built:
+        joint = self.joint
+        with _or_not_summed():
+            code = Code(found, joint.position, joint.unknowns)
+            if found.windowed and not (found.strides == 1).any():
+                home = self._eliminated(wanted, is_home=True)
+                if home.handled == found.handled:
+                    code.home = Code(home, joint.position, joint.unknowns)
+        return _Built(wanted, found, code)
+
+    def _rebuilt(self, wanted: dict[str, Windows]) -> _Built | None:
+        """Return the code for other windows, unless a variable would lose its own to their cost."""
+        found = self._eliminated(wanted)
+        if len(found.windowed) < sum(x.name in wanted for x in self._found.windowed):
+            return None
+        return self._built(wanted, found)
+
+    def _adopt(self, built: _Built) -> None:
+        self._windows, self._found, self.code = built
+        self.program = self.code  # type: ignore[assignment]
         self._held = self.code.held(self._example[self.size :])
-        return True
 
     def _check(self) -> None:
         near = np.r_[reference.near(self._example[: self.size]), self._held]
@@ -158,7 +172,7 @@ class DiscreteDensity(Density):
         self._is_settled = True
 
     def _hold_if_faster(self) -> None:
-        summed, before = self.code, dict(vars(self))
+        summed, before = self.code, _Built(self._windows, self._found, self.code)
         stay = {
             x.name: self._windows[x.name]
             for x in self.joint.unknowns
@@ -167,12 +181,13 @@ class DiscreteDensity(Density):
         if summed.nanoseconds < holding.DEAR_NANOSECONDS or len(stay) == len(self._windows):
             return
         with contextlib.suppress(SamplingError, NotSummedError):  # only a sum repairs a start
-            if self._build(stay) and holding.affordable_sweeps(summed, self.code) > 1:
+            if (trial := self._rebuilt(stay)) and holding.affordable_sweeps(summed, trial.code) > 1:
+                self._adopt(trial)
                 draws = short_run(self, self._example, holding.TRIAL_DRAWS, holding.TRIAL_KEPT)
                 if holding.pays(summed, self.code, draws):
                     self._held = self.code.held(draws[-1, self.size :])
                     return self.scale_maps.forget()
-        vars(self).update(before)
+        self._adopt(before)
 
     def _lay_windows(self) -> None:
         for _ in range(_MOST_PILOTS if self._found.windowed else 0):
@@ -182,13 +197,15 @@ class DiscreteDensity(Density):
             if all(windows.suit(self._windows[x.name], wanted[x.name], own) for x, own in each):
                 self.code.trust_windows()
                 break
-            if not self._build(self._windows | wanted):
+            if not (built := self._rebuilt(self._windows | wanted)):
                 kept = {
                     x.name: windows.around(x, own.mean(axis=0), self._windows[x.name].width)
                     for x, own in each
                 }
-                self._build(self._windows | kept)
+                if built := self._rebuilt(self._windows | kept):
+                    self._adopt(built)
                 break
+            self._adopt(built)
             self._held = self.code.held(draws[-1])
             self.scale_maps.forget()
 
@@ -225,6 +242,15 @@ class DiscreteDensity(Density):
             f"starting point. Pass initvals{which} where it is finite, or look for the cause with "
             "model.debug()."
         )
+
+
+@contextlib.contextmanager
+def _or_not_summed() -> Iterator[None]:
+    try:
+        with blas.one_thread:
+            yield
+    except UnsupportedError as error:
+        raise NotSummedError(str(error)) from None
 
 
 def continuous_first(model: Any, variables: Sequence[Any]) -> list[Any]:
