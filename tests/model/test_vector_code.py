@@ -73,6 +73,10 @@ EXPRESSIONS = {
     "powers": lambda x: (1 + x**2)[CODES] ** (TABLE @ x / 9) + pt.expm1(x / 3)[CODES] ** 3,
     "library": lambda x: pt.erf(x) * pt.cos(x) + pt.arctan(x) * pt.arcsinh(x),
     "products": lambda x: pt.tanh(TABLE[:, :4] @ x.reshape((4, 3))) @ x.reshape((3, 4)),
+    "scaled columns": lambda x: (TABLE * x) @ pt.sin(x) + pt.dot(MASK * x, x[::-1]),
+    "scaled rows": lambda x: (TABLE * x[CODES, None]) @ x + (TABLE * x) @ np.arange(12.0) / 9,
+    "row sums": lambda x: (np.tile(TABLE, 2) * pt.concatenate([x, x**2])).sum(axis=1),
+    "column sums": lambda x: (np.tile(MASK.T, (2, 1)) * pt.tile(x, 2)[:, None]).sum(axis=0),
     "sparse": lambda x: pytensor.sparse.structured_dot(sparse.csr_matrix(TABLE * MASK), x[:, None]),
 }
 

@@ -72,6 +72,25 @@ def _fixed_times(matrix: Any, vector: Node) -> Node:
     return combine("Add", terms)
 
 
+def _scaled_columns(node: Node, numbers: Ints) -> tuple[Any, Node] | None:
+    """Return X and v, if the node's elements with these numbers are a tall X·diag(v)."""
+    if node.op == "gather":
+        node, numbers = node.args[0], node.data[numbers]
+    if node.op != "mul" or len(numbers) <= FEW_ROWS:
+        return None
+    fixed, other = sorted(node.args, key=lambda x: x.op != "constant")
+    if fixed.op != "constant" or fixed.size == 1 or other.op != "gather":
+        return None
+    if (other.data[numbers] != other.data[numbers[0]]).any():
+        return None
+    return fixed.data[numbers], gather(other, numbers[0])
+
+
+def row_sums(node: Node, numbers: Ints) -> Node | None:
+    """Read `(X * v).sum(axis=1)` as `X @ v`, or return None."""
+    return None if (found := _scaled_columns(node, numbers)) is None else _fixed_times(*found)
+
+
 def _fixed_product(matrix: Any, other: Live) -> Live:
     rows, count = matrix.shape[0], other.shape[1]
     columns = [_fixed_times(matrix, gather(other.node, column)) for column in other.numbers().T]
@@ -88,6 +107,8 @@ def _reshaped(value: Any, shape: tuple[int, ...]) -> Any:
 
 def _product(a: Any, b: Any) -> Live:
     (m, k), (_, n) = shape_of(a), shape_of(b)
+    if isinstance(a, Live) and n == 1 and (found := _scaled_columns(a.node, a.numbers())):
+        return _fixed_product(found[0], broadcasted("Mul", Live(found[1], (k, 1)), b))
     if not isinstance(a, Live) and (sparse.issparse(a) or (n <= _FEW_COLUMNS and m > n)):
         return _fixed_product(a, b)
     if not isinstance(b, Live) and (sparse.issparse(b) or (m <= _FEW_COLUMNS and n > m)):

@@ -20,6 +20,7 @@ from pymc_chmc.expressions.nodes import (
 from pymc_chmc.expressions.repeats import once_a_value
 from pymc_chmc.expressions.sums import holds_everywhere
 from pymc_chmc.model.reading.elementwise import SHORT_AXIS, broadcasted, combine
+from pymc_chmc.model.reading.matrices import row_sums
 from pymc_chmc.model.reading.ops import name_of
 from pymc_chmc.model.reading.tensors import Live
 
@@ -51,6 +52,8 @@ def _along(name: str, node: Node, lines: Any) -> Node:
     if count == 1 and name in ("Add", "AND"):
         return (plain_sum if name == "Add" else _everywhere)(node, length)
     if name == "Add" and length > 1 and (length > SHORT_AXIS or count <= FEW_ROWS):
+        if (by_product := row_sums(node, lines)) is not None:
+            return by_product
         owners = np.empty(lines.size, int)
         owners[lines] = np.arange(count)[:, None]
         return collect(count, [scattered(node, owners)])
