@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 # 2 adds the option `emulate`, and a chain's `mover`, `discrete` and `key`. 1 is read as it is.
-FORMAT = 2
+FORMAT = 3
 _MAGIC = b"pymc_chmc state\n"
 _DIGEST_END = len(_MAGIC) + 32
 _WORD = 8

@@ -89,6 +89,8 @@ def as_data(seeded: SeededChain) -> dict[str, Any]:
     data |= {"state": chain.states[0], "point": chain.points[0]}
     if chain.discrete.size:
         data |= {"discrete": chain.discrete, "key": chain.key}
+    if chain.in_model is not None:
+        data["in_model"] = chain.in_model
     if chain.mover is not None:
         data["mover"] = chain.mover
     if chain.draw == 0 or chain.is_warming_up:
@@ -109,7 +111,7 @@ def from_data(data: dict[str, Any], options: Options) -> SeededChain:
         chain.maps, chain.plan, chain.tuners = data["maps"], data["plan"], data["tuners"]
         chain.states[0], chain.points[0] = data["state"], data["point"]
         chain.draw, chain.unbilled = data["draw"], data["unbilled"]
-        chain.mover = data.get("mover")
+        chain.mover, chain.in_model = data.get("mover"), data.get("in_model")
         chain.discrete, chain.key = data.get("discrete", chain.discrete), data.get("key", 0)
         if "warm_up" in data:
             chain.warm_up, chain.settling = _WARM_UP_CODEC.loads(data["warm_up"])

@@ -40,6 +40,7 @@ class Chain:
         self.mover: Emulation | Slicing | None = None
         self.settling: Resting | SliceTuner | SweepTuner | None = None
         self.discrete, self.key = np.zeros(0), 0  # their last values, and the draw-back's seed
+        self.in_model: Floats | None = None  # the position, where a transport makes it another
         self.states = np.zeros((3, 3, size))
         self.points = np.zeros((2, 2, size + 1))
         self.states[0, MOMENTUM] = np.nan  # not drawn yet
@@ -58,8 +59,9 @@ class Chain:
 
     @property
     def whole_position(self) -> Floats:
-        """The position, followed by any discrete values."""
-        return np.concatenate([self.position, self.discrete])
+        """The position in the model's coordinates, followed by any discrete values."""
+        position = self.position if self.in_model is None else self.in_model
+        return np.concatenate([position, self.discrete])
 
     @property
     def output(self) -> Floats:

@@ -68,8 +68,10 @@ def _placed(
         draws = Draws(job, len(chains))
         if request.resume is not None:
             going_on.copy_draws(request.resume, draws)
-    for seeded in () if identity.is_same_software(own.identity) else chains:
-        reevaluate(job, seeded)
+    # What short runs settled for discrete unknowns depends on the start and the processor too.
+    if job.density.handled or not identity.is_same_software(own.identity):
+        for seeded in chains:
+            reevaluate(job, seeded)
     return draws, chains, own
 
 

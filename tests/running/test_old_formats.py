@@ -2,8 +2,8 @@
 
 Format 1 was written by `_model` and `SETTINGS` below: `result.nc` with 20 draws, and `killed.zip`,
 a store of 60 draws whose first chain stopped at 20 and whose second stopped in warm-up. `maps` has
-one map of each kind, with some points and their preimages. Format 2 has a result of 5 draws for
-each model of `_FORMAT_2`.
+one map of each kind, with some points and their preimages. The later formats have a result of
+5 draws for each of their models in `_LATER`.
 """
 
 import shutil
@@ -87,18 +87,30 @@ def _discrete():
     return model
 
 
-_FORMAT_2 = {
-    "emulated": _black_box,
-    "sliced": lambda: _black_box(is_heavy=True),
-    "latent": _latent,
-    "discrete": _discrete,
+def _indicators():
+    """Format 2 has no transport for them."""
+    with pm.Model() as model:
+        slopes = pm.Bernoulli("on", 0.5, shape=10) * pm.Normal("slope", shape=10)
+        design = np.cos(np.arange(400.0) ** 2).reshape(40, 10)
+        pm.Normal("y", design @ slopes, observed=design[:, 0])
+        pm.Normal("x", shape=1)
+    return model
+
+
+_LATER = {
+    "format_2/emulated": _black_box,
+    "format_2/sliced": lambda: _black_box(is_heavy=True),
+    "format_2/latent": _latent,
+    "format_2/discrete": _discrete,
+    "format_2/indicators": _indicators,
+    "format_3/indicators": _indicators,
 }
 
 
-@pytest.mark.parametrize("name", _FORMAT_2)
-def test_a_result_of_format_2_resumes(name):
-    old = az.from_netcdf(STORED.parent / "format_2" / f"{name}.nc")
-    more = pymc_chmc.sample(600, resume=old, model=_FORMAT_2[name](), **QUIET)
+@pytest.mark.parametrize("name", _LATER)
+def test_a_result_of_a_later_format_resumes(name):
+    old = az.from_netcdf(STORED.parent / f"{name}.nc")
+    more = pymc_chmc.sample(600, resume=old, model=_LATER[name](), **QUIET)
     np.testing.assert_array_equal(more.posterior["x"][:, :5], old.posterior["x"])
     assert_normal(more.posterior["x"][..., 0])
     assert more.sample_stats["acceptance_rate"].mean() > 0.6  # as a misread emulator would not be

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_chmc.chain.discrete.sweep import Bench, Sweep
+from pymc_chmc.chain.discrete.transport import NO_TRANSPORT, Gradients, Transport
 from pymc_chmc.expressions.code.listing import Listing
 from pymc_chmc.expressions.derivatives import gradient_and_value
 from pymc_chmc.expressions.discrete.elimination import Elimination, Unknown
@@ -42,28 +43,36 @@ class Code:
 
     home: "Code | None" = None
 
-    def __init__(self, found: Elimination, position: Node, unknowns: Sequence[Unknown]) -> None:
-        self.size, self.count = position.size - 1, found.held.size - 1
+    def __init__(
+        self,
+        found: Elimination,
+        position: Node,
+        unknowns: Sequence[Unknown],
+        transport: Transport = NO_TRANSPORT,
+    ) -> None:
+        """Only `draw_back` takes the position in the model's own coordinates."""
+        self.size, self.count, self.transport = position.size - 1, found.held.size - 1, transport
         self.strides, self.origins, self.handled = found.strides, found.origins, found.handled
         self.lows = np.concatenate([unknown.lows for unknown in unknowns])
         self.highs = np.concatenate([unknown.highs for unknown in unknowns])
         self.uniforms = sum(x.size - 1 for x in found.uniforms)
         self.draw_back = listing_of(found.drawn(), [position, found.held, *found.uniforms])
 
-        decided = decided_by(found.logp, found.held, position)
+        whole = transport.density(found.logp, position, found.held)
+        decided = decided_by(whole, found.held, position)
         self.refresh = listing_of(end_to_end(decided), [found.held])
         kept, ends = new_input(self.refresh.output_size), np.cumsum([x.size for x in decided])
         parts = {
             x: gather(kept, np.arange(end - x.size, end))
             for x, end in zip(decided, ends, strict=True)
         }
-        logp = with_short_sums(*rewritten([found.logp], parts))
+        logp = with_short_sums(*rewritten([whole], parts))
         self.gradient = Listing(position, self.size, gradient_and_value(logp, position), (), [kept])
-        self.sweep = self._sweep(found, position) if found.strides.any() else None
+        self.sweep = self._sweep(found, whole, position) if found.strides.any() else None
 
-    def _sweep(self, found: Elimination, position: Node) -> Sweep:
+    def _sweep(self, found: Elimination, logp: Node, position: Node) -> Sweep:
         moving = np.flatnonzero(found.strides)
-        node, of_element, colours = held_rows(found.logp, found.held, moving)
+        node, of_element, colours = held_rows(logp, found.held, moving)
         order, products = np.argsort(colours, kind="stable"), first_products(node, found.held)
         inputs = [position, found.held]
         self._factors = listing_of(end_to_end([x.args[0] for x in products]), inputs)
@@ -107,6 +116,17 @@ class Code:
         table = self.gradient.table
         self.refresh(held, self.gradient.exposed(table)[0])
         return table
+
+    def gradients(self) -> Gradients:
+        """Return the gradient as a function of positions and held numbers, for one thread."""
+        evaluator = Evaluator(self.gradient)
+        kept, table = self.gradient.exposed(evaluator.table)[0], self.refresh.table
+
+        def at(positions: Floats, held: Floats) -> Floats:
+            kept[:] = self.refresh.run(table, held)
+            return evaluator.map(positions)
+
+        return at
 
     def bench(self, evaluator: Evaluator, stream: Stream) -> tuple[Bench, list[Any]]:
         """Return the arrays with which sweeps keep an evaluator up to date, and their tables."""

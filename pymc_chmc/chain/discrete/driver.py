@@ -62,9 +62,19 @@ class DiscreteDriver(Driver):
         return (helds == self._code.origins).all(axis=1) & (self._code.home is not None)
 
     def _begin(self, start: Floats) -> Floats:
-        self._hold(start[self._code.size :])
         self.chain.key = int(self.rng.integers(2**62))
-        return start[: self._code.size]
+        return self._enter(start)
+
+    def _enter(self, whole: Floats) -> Floats:
+        """Hold a whole position's values, and return the rest in the chain's coordinates."""
+        position = whole[: self._code.size]
+        self._hold(whole[self._code.size :])
+        self._note(position)
+        return self._code.transport.from_model(position, self._held)
+
+    def _note(self, position: Floats) -> None:
+        is_apart = self._code.transport.coordinates.size > 0
+        self.chain.in_model = position.copy() if is_apart else None
 
     def start(self, position: Floats, *, warm_up: bool, tune: int | None) -> None:
         """Place a new chain. The start of a variable that is summed out has no bearing."""
@@ -78,10 +88,10 @@ class DiscreteDriver(Driver):
 
     def move_to(self, position: Floats) -> None:
         """Go on from `position`, because it or the density was changed from outside."""
-        self._hold(position[self._code.size :])
-        super().move_to(position[: self._code.size])
+        super().move_to(self._enter(position))
 
     def _bad_start(self, position: Floats) -> Exception:
+        position = self._code.transport.to_model(position, self._held)
         return self.target.bad_start(np.r_[position, self.chain.discrete])
 
     def end_warm_up(self) -> None:
@@ -98,8 +108,10 @@ class DiscreteDriver(Driver):
         continuous = np.empty((len(positions), code.size))
         self.helds = np.zeros((len(positions), code.count))
         before, count = self._held.copy(), super().advance(continuous, stats)
+        continuous = code.transport.to_model(continuous[:count], self.helds[:count])
+        self._note(continuous[-1])
         skipped = count - 1 if chain.warm_up is not None and not self.keeps_warm_up else 0
-        rows, drawn = slice(skipped, count), self._drawn_back(continuous[:count], first, skipped)
+        rows, drawn = slice(skipped, count), self._drawn_back(continuous, first, skipped)
         positions[rows, : code.size], positions[rows, code.size :] = continuous[rows], drawn[:, :-1]
         stats["energy"][rows] += stats["lp"][rows] - drawn[:, -1]
         stats["lp"][rows], chain.discrete = drawn[:, -1], drawn[-1, :-1].copy()

@@ -69,3 +69,26 @@ def first_products(rows: Node, held: Node) -> list[Node]:
     varying = _reading(rows, held)
     products = [node for node in in_order(rows) if node.op == "product" and node in varying]
     return [x for x in products if {*in_order(x.args[0])}.isdisjoint(products)]
+
+
+def switched(logp: Node, held: Node, position: Node, indicators: Ints) -> tuple[Ints, Ints]:
+    """Return the coordinates that one of these elements multiplies and no other does, and those."""
+    of_held, of_position = Owners(held), Owners(position)
+    first, last = np.full(position.size, held.size), np.full(position.size, -1)
+    for node in in_order(logp) if indicators.size else ():
+        if node.op not in ("mul", "scale", "div", "select") or of_held.most(node) != 1:
+            continue
+        rows = of_held.by_row(node)
+        elements = rows.indices
+        for given in node.args:
+            if of_held(given) is not None or (own := of_position(given)) is None:
+                continue
+            if own.shape[0] == 1:
+                places, met = np.repeat(own.indices, 2), [elements.min(), elements.max()] * own.nnz
+            else:
+                own = own[np.flatnonzero(np.diff(rows.indptr))]
+                places, met = own.indices, elements.repeat(np.diff(own.indptr))
+            np.minimum.at(first, places, met)
+            np.maximum.at(last, places, met)
+    coordinates = np.flatnonzero((first == last) & np.isin(last, indicators))
+    return coordinates, last[coordinates]

@@ -101,7 +101,7 @@ class _Problem(NamedTuple):
     def tables(self, digits: Ints, slots: Ints, each: Sequence[Ints]) -> Iterator[Node]:
         """Yield a table for each set of choices.
 
-        Element i takes digit `digits[i]` of a choice, and a row goes to the last slot that it reads.
+        Element i takes digit `digits[i]` of a choice, and a row goes to its last slot.
         """
         with_spare = np.r_[np.arange(digits.size), 0]
         own = [np.maximum.reduceat(slots[read.indices], read.indptr[:-1]) for read in self.reads]

@@ -22,7 +22,7 @@ _FEWEST_CHOICES, _LEAST_SAVING = 16, 3
 
 
 def by_running_sums(rows: Node, places: Ints, shape: tuple[int, int]) -> tuple[Node, Ints] | None:
-    """Return a table of choices by slots and the rows left out of it, if this way is far cheaper."""
+    """Return a table of choices by slots and the rows left out, if this way is far cheaper."""
     (choices, width), size = shape, shape[0] * shape[1]
     if rows.op != "gather" or choices < _FEWEST_CHOICES or rows.size < _LEAST_SAVING * size:
         return None

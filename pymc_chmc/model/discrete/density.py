@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from pymc.exceptions import SamplingError
 
-from pymc_chmc.chain.discrete import holding, windows
+from pymc_chmc.chain.discrete import holding, transport, windows
 from pymc_chmc.chain.discrete.code import Code
 from pymc_chmc.chain.options import Options
 from pymc_chmc.chain.pilot import short_run
 from pymc_chmc.core.stats import OF_METROPOLIS
 from pymc_chmc.expressions.discrete.elimination import Elimination, Windows
+from pymc_chmc.expressions.discrete.held import switched
 from pymc_chmc.expressions.nodes import UnsupportedError, constant
 from pymc_chmc.expressions.rewriting import rewritten
 from pymc_chmc.expressions.scale_map.scalars import NoStructureError
@@ -165,10 +166,11 @@ class DiscreteDensity(Density):
         return [*super().optional_stats(options), *OF_METROPOLIS * had]
 
     def settle(self) -> None:
-        """Let short runs decide what is summed, and over which windows."""
+        """Let short runs decide what is summed, over which windows, and what a flip carries."""
         if not self._is_settled:
             self._hold_if_faster()
             self._lay_windows()
+            self._fit_transport()
         self._is_settled = True
 
     def _hold_if_faster(self) -> None:
@@ -209,17 +211,35 @@ class DiscreteDensity(Density):
             self._held = self.code.held(draws[-1])
             self.scale_maps.forget()
 
+    def _fit_transport(self) -> None:
+        joint, code, found = self.joint, self.code, self._found
+        indicators = np.flatnonzero((code.strides == 1) & (code.highs - code.lows == 1))
+        coordinates, elements = switched(found.logp, joint.held, joint.position, indicators)
+        if not coordinates.size:
+            return
+        with contextlib.suppress(SamplingError, NotSummedError), _or_not_summed():
+            draws, values = np.hsplit(short_run(self, self._example), [self.size])
+            helds, lows = code.held(values), code.lows[elements]
+            fit = transport.fitted(coordinates, elements, lows, code.gradients(), draws, helds)
+            moved = Code(found, joint.position, joint.unknowns, fit)
+            self._adopt(_Built(self._windows, found, moved))
+            self._held = helds[-1]
+            self.scale_maps.forget()
+
     def fit_ahead(self, start: Floats, options: Options, tune: int | None, threads: int) -> None:
         """Fit what the chains from this start share, before they part."""
         self.settle()
-        super().fit_ahead(start[: self.size], options, tune, threads)
+        held = self.code.held(np.r_[start, self._example[start.size :]][self.size :])
+        position = self.code.transport.from_model(start[: self.size], held)
+        super().fit_ahead(position, options, tune, threads)
 
     def read(self) -> Reading:
         """Return the density as an expression in the position alone."""
         if self._found is None:  # a copy has no expressions
             raise NoStructureError("the map is fitted where the model was read")
         found = self._found
-        (logp,) = rewritten([found.logp], {found.held: constant(np.r_[self._held, 0.0])})
+        logp = self.code.transport.density(found.logp, self.joint.position, found.held)
+        (logp,) = rewritten([logp], {found.held: constant(np.r_[self._held, 0.0])})
         return Reading(self.joint.position, logp, [], [], [])
 
     def __call__(self, source: Floats, target: Floats) -> None:
