@@ -150,20 +150,20 @@ def test_warm_start_samples_the_new_posterior(rows, centre, tune):
 
 
 def test_warm_start_rebuilds_the_map_and_mixes_as_well_as_a_full_warm_up(caplog):
+    def efficiency(run):
+        """Of the median chain, since about one in twenty is tuned to several times the steps."""
+        pairs = zip(run.posterior["spread"].values, run.sample_stats["n_steps"].values, strict=True)
+        return np.median([az.ess(draws[None]) / steps.sum() for draws, steps in pairs])
+
     logging.getLogger("pymc").setLevel(logging.INFO)
     model = schools()
-    latest = sample(model, tune=1000)
+    latest = sample(model, tune=1000, chains=5)
     for day in range(1, 4):
         pm.set_data({"seen": np.sin(day * np.arange(30) ** 2) + day}, model=model)
-        latest = sample(model, 1000, warm_start=latest, tune=None)
+        latest = sample(model, 1000, warm_start=latest, tune=None, chains=5)
     assert latest.posterior.attrs["tuning_steps"] == 150
     assert latest.sample_stats["follows_spread"].all()
-    anew = sample(model, 1000, tune=1000)
-    warm, full = (
-        float(az.ess(run.posterior["spread"].values) / run.sample_stats["n_steps"].sum())
-        for run in (latest, anew)
-    )
-    assert warm > 0.5 * full
+    assert efficiency(latest) > 0.5 * efficiency(sample(model, 1000, tune=1000, chains=5))
 
 
 def test_warm_start_refuses_other_variables():
