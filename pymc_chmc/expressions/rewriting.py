@@ -1,6 +1,7 @@
 """Rebuild an expression with some of its nodes changed. Every rewriting pass goes through this."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from pymc_chmc.expressions import dense
 from pymc_chmc.expressions.nodes import (
@@ -50,9 +51,22 @@ def rewritten(
     return [new[output] for output in outputs]
 
 
-def first_fork(output: Node) -> Node | None:
-    """Return a scalar condition that chooses between two long vectors, of which one need run."""
-    for truth, *branches in (node.args for node in in_order(output) if node.op == "select"):
-        if truth.size == 1 and all(x.size > FEW_ROWS and x.op != "constant" for x in branches):
-            return truth
+class Fork(NamedTuple):
+    """A scalar condition that chooses between two dear branches, of which one need run."""
+
+    truth: Node
+    is_usually_true: bool  # as where it guards a faster form of a loop
+
+
+def first_fork(output: Node) -> Fork | None:
+    """Return one between two loops, or else between two long vectors."""
+    choices = [x.args for x in in_order(output) if x.op == "select" and x.args[0].size == 1]
+    has_loops = any(node.op == "loop" for node in in_order(output))
+    for truth, *branches in choices if has_loops else ():
+        first, second = ({x for x in in_order(each) if x.op == "loop"} for each in branches)
+        if first - second and second - first:
+            return Fork(truth, True)
+    for truth, *branches in choices:
+        if all(x.size > FEW_ROWS and x.op != "constant" for x in branches):
+            return Fork(truth, False)
     return None

@@ -22,9 +22,12 @@ MULTIPLY_ADDS_A_NANOSECOND = 5.0  # what the kernel and the maps reach
 
 def _listing(logp: Node, position: Node, with_gradient: bool, forks: int = _MOST_FORKS) -> Listing:
     if forks and (fork := first_fork(logp)) is not None:
-        cases = (rewritten([logp], {fork: constant(truth)})[0] for truth in (False, True))
+        cases = (rewritten([logp], {fork.truth: constant(truth)})[0] for truth in (False, True))
         branches = [_listing(case, position, with_gradient, forks - 1) for case in cases]
-        return Listing(position, position.size - 1, with_short_sums(fork), branches)
+        listing = Listing(position, position.size - 1, with_short_sums(fork.truth), branches)
+        usual = branches[fork.is_usually_true :]
+        listing.nanoseconds += max(branch.nanoseconds for branch in usual)
+        return listing
     logp = with_sorted_rows(with_short_sums(rewritten([logp], change=cancelled)[0]))
     if with_gradient:
         return Listing(position, position.size - 1, gradient_and_value(logp, position))

@@ -128,7 +128,10 @@ def test_a_scan_in_both_kinds_of_code(name, monkeypatch):
     np.testing.assert_allclose(output_at(read_whole(model)[0], position), expected, 1e-9, 1e-11)
 
 
-def test_memory_grows_with_steps_times_state():
+@pytest.mark.parametrize(("fewest_steps", "copies"), [(10**9, 4), (50, 10)], ids=["one", "forked"])
+def test_memory_grows_with_steps_times_state(fewest_steps, copies, monkeypatch):
+    monkeypatch.setattr("pymc_chmc.expressions.forward._FEWEST_STEPS", fewest_steps)
+
     def table_bytes(steps, size):
         with pm.Model() as model:
             moves = pm.Normal("moves", shape=(size, size))
@@ -138,7 +141,7 @@ def test_memory_grows_with_steps_times_state():
             pm.Potential("term", states[-1].sum())
         return read_whole(model)[0].table.nbytes
 
-    assert table_bytes(600, 40) - table_bytes(100, 40) < 4 * 500 * 40 * 8
+    assert table_bytes(600, 40) - table_bytes(100, 40) < copies * 500 * 40 * 8
 
 
 def test_an_autoregression_from_a_random_scan_needs_no_loop_and_gets_the_map():

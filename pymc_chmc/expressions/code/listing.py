@@ -46,8 +46,7 @@ class Listing:
         self.output_size: int = branches[0].output_size if branches else output.size
         assembler = Assembler([output, *exposed], Memory())
         self._exposed = [(assembler.home(x), x.size if x.size > 1 else WIDTH) for x in exposed]
-        slowest = max((branch.nanoseconds for branch in branches), default=0)
-        self.nanoseconds: float = assembler.nanoseconds + slowest
+        self.nanoseconds: float = assembler.nanoseconds  # without the branches
         ends: list[Word] = [assembler.home(source), size, assembler.home(output), output.size]
         self._sizes = assembler.memory.sizes
         words = [0, 0, *ends, Address(SUMS), self._sizes[SUMS] // BYTES, 0, 0, *assembler.words, 0]

@@ -10,7 +10,6 @@ from scipy.sparse import csgraph
 
 from pymc_chmc.expressions import dense
 from pymc_chmc.expressions.discrete.owners import Owners, mixed_lines
-from pymc_chmc.expressions.discrete.tables import by_rows, chosen, log_sums
 from pymc_chmc.expressions.discrete.tabulating import tabulated
 from pymc_chmc.expressions.discrete.terms import opened
 from pymc_chmc.expressions.hoisting import can_leave, over_steps
@@ -28,6 +27,7 @@ from pymc_chmc.expressions.nodes import (
     new_input,
     plain_sum,
 )
+from pymc_chmc.expressions.tables import by_rows, chosen, log_sums
 
 _LARGEST_GROUP, _MOST_JOINT_CHOICES = 8, 256
 _FEW_CHOICES = 8  # each gets code of its own

@@ -7,7 +7,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_chmc.expressions.bounds import Bounds
-from pymc_chmc.expressions.hoisting import over_steps
+from pymc_chmc.expressions.forward import with_fast_forward
 from pymc_chmc.expressions.loops import Carry, Stream
 from pymc_chmc.expressions.nodes import UnsupportedError, filled, join, new_input
 from pymc_chmc.machine.primitives import ANY, UNIT
@@ -81,7 +81,7 @@ def scan(op: Any, values: list[Any], is_used: list[bool], read: Read) -> list[Va
     rows = [live(made[k]) for k in wanted]
     if not all(row.size for row in rows):
         raise UnsupportedError("a scan has an empty output")
-    found = over_steps(steps, carries, streams, [filled(x.node, x.size) for x in rows])
+    found = with_fast_forward(steps, carries, streams, [filled(x.node, x.size) for x in rows])
     results: list[Any] = [
         x if isinstance(x, Exception) else UnsupportedError("it is unused") for x in made
     ]
