@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-# 2 adds the option `emulate`, and a chain's `mover`, `discrete` and `key`. 1 is read as it is.
+# 2 adds the option `emulate`, and a chain's `mover`, `discrete` and `key`; 3 its `in_model`.
+# Earlier formats are read as they are.
 FORMAT = 3
 _MAGIC = b"pymc_chmc state\n"
 _DIGEST_END = len(_MAGIC) + 32

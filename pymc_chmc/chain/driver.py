@@ -15,6 +15,7 @@ from pymc_chmc.maps.interface import Binding, Composition
 from pymc_chmc.native.calls import Stream
 from pymc_chmc.native.evaluator import Evaluator, VectorFunction
 from pymc_chmc.native.jit import Floats
+from pymc_chmc.warmup import modes
 from pymc_chmc.warmup.approach import JITTERS, approach
 from pymc_chmc.warmup.refresh import Refresh, Tuning
 from pymc_chmc.warmup.scale_map.fit import through
@@ -25,6 +26,10 @@ from pymc_chmc.warmup.tuning import Proposal
 
 class Target(VectorFunction, Protocol):
     """Maps a position to its gradient followed by its log density."""
+
+    @property
+    def is_mixture(self) -> bool:
+        """Whether the density adds up alternatives, each of which may make a mode."""
 
     def cost(self) -> float:
         """Estimate a gradient's work in multiply-adds."""
@@ -72,6 +77,7 @@ class Driver:
             raise self._bad_start(position)
         if warm_up:
             self._approach()
+            self._leave_minor_mode(position)
             proposal = self._take_proposal(position) if options.follows_scales else None
             brief = options.brief(position.size, self.target.cost(), proposal)
             chain.warm_up = WarmUp(brief, chain.plan, tune)
@@ -191,6 +197,16 @@ class Driver:
             )
         if chain.options.scaling is None:
             chain.maps = Composition([Diagonal(chain.position.copy(), scale)])
+
+    def _leave_minor_mode(self, start: Floats) -> None:
+        chain, target = self.chain, self.target
+        is_free = chain.options.jitter and chain.plan.retry and start.size <= modes.MOST_COORDINATES
+        if not (is_free and target.is_mixture and target.cost() > modes.LEAST_COST):
+            return
+        with np.errstate(all="ignore"):
+            peak = modes.better_mode(self._evaluate, chain.position.copy(), start)
+        if peak and self._place(peak.centre) and chain.options.scaling is None:
+            chain.maps = Composition([Diagonal(peak.centre, np.linalg.norm(peak.root, axis=1))])
 
     def _take_proposal(self, start: Floats) -> Proposal | None:
         """Put the chain behind the model's maps, if it has any and they reach its position."""

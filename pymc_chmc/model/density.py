@@ -14,7 +14,7 @@ from pymc_chmc.chain.dear.slicing import Slicing
 from pymc_chmc.chain.options import Options
 from pymc_chmc.core.stats import OF_EMULATORS, OF_SLICES
 from pymc_chmc.host import bambi
-from pymc_chmc.model import dear, diagnosis, recent
+from pymc_chmc.model import dear, diagnosis, graphs, recent
 from pymc_chmc.model.coverage import Coverage
 from pymc_chmc.model.gradient import GradientBuilder, NoGradientError
 from pymc_chmc.model.guarded import Guarded
@@ -85,6 +85,7 @@ class Density:
         if not self.size:
             raise ValueError("The continuous variables (vars) all have size zero. Add one.")
         logp = recent.log_density(model, is_refit)
+        self._adds_alternatives = graphs.adds_alternatives(logp)
         others = {
             v: pytensor.shared(np.array(point[v.name], dtype=v.dtype), shape=v.type.shape)
             for v in model.value_vars
@@ -128,6 +129,11 @@ class Density:
     def has_no_price(self) -> bool:
         """Whether it runs an Op whose work cannot be counted, and so is taken to be dear."""
         return self.runs_user_code and not self._names_a_back_end
+
+    @property
+    def is_mixture(self) -> bool:
+        """Whether it adds up alternatives, and stays the same from one draw to the next."""
+        return self._adds_alternatives and not self.others
 
     @property
     def is_vector_code(self) -> bool:

@@ -10,6 +10,7 @@ from pytensor.tensor.random.op import RNGConsumerOp
 from pytensor.tensor.shape import Shape, Shape_i
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
+from pymc_chmc.model.reading.ops import name_of
 from pymc_chmc.native.jit import Floats
 
 _OF_ALGEBRA = (0.0, 0.5, 1.0, 2.0)
@@ -68,6 +69,21 @@ def _is_users(op: Any) -> bool:
 def is_foreign_or_random(node: Any) -> bool:
     """Say whether one node may give another value for the same inputs."""
     return any(_is_foreign(op) or isinstance(op, RNGConsumerOp) for op in _ops(node.outputs[:1]))
+
+
+def adds_alternatives(output: Any) -> bool:
+    """Say whether the graph takes a log of a sum of exps, as a mixture's density does."""
+    return any(
+        _is_log_sum(variable) or any(map(adds_alternatives, getattr(op, "inner_outputs", ())))
+        for variable in ancestors([output])
+        if (op := variable.owner and variable.owner.op)
+    )
+
+
+def _is_log_sum(variable: Any) -> bool:
+    if name_of(variable) == "Log" and name_of(total := variable.owner.inputs[0]) in ("Sum", "Add"):
+        return all(name_of(term) == "Exp" for term in total.owner.inputs)
+    return name_of(variable) in ("LogSumExp", "LogAddExp")
 
 
 def index_sources(output: Any) -> set[Any]:

@@ -13,7 +13,7 @@ from pymc_chmc.chain.dear.truth import Latent, Truth
 from pymc_chmc.core.stats import STATS
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.warmup.emulator.emulator import Emulator
-from pymc_chmc.warmup.emulator.peak import Peak, climbed, shaped
+from pymc_chmc.warmup.peak import Peak, climbed, shaped
 
 # A move may be a random walk: seldom, unless the emulator has far too little density there.
 _FEWEST_WALKS, _MOST_WALKS, _WALKING_MISFIT = 0.001, 0.7, 2.0

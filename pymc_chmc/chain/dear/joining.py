@@ -9,9 +9,8 @@ from pymc_chmc.chain.dear.emulation import Emulation, Walker
 from pymc_chmc.chain.dear.truth import Latent, Truth
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.support.log import log
-from pymc_chmc.warmup.emulator.peak import Peak, climbed, shaped
+from pymc_chmc.warmup.peak import Peak, climbed, is_negligible, shaped
 
-_NEGLIGIBLE = 15.0  # in log mass, below the shared emulator's mode
 _SETTLING, _TRIAL = 4, 18  # moves
 _LEAST_ACCEPTANCE = 0.2
 _TRIAL_ERROR = 0.12  # by which so short a trial may fall below the fit's own estimate
@@ -26,8 +25,7 @@ def joined(
     if not walker.covers(peak.centre, peak.level):
         peak = shaped(truth.values, peak)
     if not walker.covers(peak.centre, peak.level):
-        masses = [each.level + np.linalg.slogdet(each.root)[1] for each in (peak, theirs)]
-        if masses[0] < masses[1] - _NEGLIGIBLE:
+        if is_negligible(peak, theirs):
             peak = peak._replace(centre=theirs.centre)
         elif own := emulation.fitted([truth], _alone, peak.centre, rng, shared.moves.plan.coupling):
             walker = Walker(own, truth, rng)

@@ -10,9 +10,9 @@ from pymc_chmc.chain.dear.inner import InnerChain, Moves
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.support.log import log
 from pymc_chmc.warmup.emulator.emulator import Emulator
-from pymc_chmc.warmup.emulator.peak import Peak, Values
 from pymc_chmc.warmup.emulator.regression import Problem, Settings
 from pymc_chmc.warmup.emulator.warp import Warp
+from pymc_chmc.warmup.peak import Peak, Values
 
 _MOST_ROUNDS = 7
 _TUNE, _DRAWS, _TRANSITIONS = 80, 360, 4

@@ -127,6 +127,11 @@ class DiscreteDensity(Density):
         return coverage.of_all(self.model, None)
 
     @property
+    def is_mixture(self) -> bool:
+        """Whether every discrete variable is summed out."""
+        return not (self.code.strides == 1).any()
+
+    @property
     def handled(self) -> dict[str, str]:
         """How each discrete variable is treated."""
         return self.code.handled

@@ -11,8 +11,8 @@ from pymc_chmc.expressions.derivatives import gradient_and_value
 from pymc_chmc.expressions.formulas import softplus
 from pymc_chmc.expressions.nodes import Node, constant, gather, make, product, row_sum
 from pymc_chmc.native.jit import Floats
-from pymc_chmc.warmup.emulator.peak import Peak
 from pymc_chmc.warmup.emulator.warp import Warp
+from pymc_chmc.warmup.peak import Peak
 
 _FREEDOM = 100.0
 # These are part of the stored format.

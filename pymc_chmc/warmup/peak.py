@@ -1,4 +1,4 @@
-"""Find a mode and the shape around it, with no gradient.
+"""Find a mode and the shape around it. No gradient is needed.
 
 Steps start short and only double, since a solver may be slow or fail far from any posterior mass.
 """
@@ -13,6 +13,7 @@ from pymc_chmc.native.jit import Floats
 
 Values = Callable[[Floats], Floats]  # the log density of each row; -inf where it is not finite
 _SMALL_GAIN = 0.1
+_NEGLIGIBLE = 15.0  # in log mass
 _BACKTRACKS, _PROBES, _SHAPINGS = 10, 14, 5
 _DROP = 0.15  # of the log density, at which a curvature is measured
 _FLATTEST, _ROUND_ENOUGH = 0.01, 0.12  # eigenvalues, where the measured axes have 1
@@ -26,17 +27,33 @@ class Peak(NamedTuple):
     root: Floats
 
 
+def is_negligible(peak: Peak, other: Peak) -> bool:
+    """Say whether a mode has next to no mass beside the other, by Laplace's approximation."""
+    masses = [each.level + np.linalg.slogdet(each.root)[1] for each in (peak, other)]
+    return bool(masses[0] < masses[1] - _NEGLIGIBLE)
+
+
+def _by_differences(values: Values, x: Floats, level: float, covariance: Floats) -> Floats:
+    size = np.maximum(np.abs(x), 1.0)
+    nudges = np.clip(1e-4 * np.sqrt(np.abs(np.diag(covariance))), 1e-10 * size, 1e-5 * size)
+    slope = (values(x + np.diag(nudges)) - level) / nudges
+    return np.where(np.isfinite(slope), slope, 0.0)
+
+
 def climbed(
-    values: Values, start: Peak, has_arrived: Callable[[Floats, float], bool] | None = None
+    values: Values,
+    start: Peak,
+    is_over: Callable[[Floats, float], bool] | None = None,
+    slope_at: Callable[[Values, Floats, float, Floats], Floats] = _by_differences,
 ) -> Peak:
-    """Go up by BFGS, with forward differences for the gradient."""
+    """Go up by BFGS. After the start, a slope is asked for where `values` was last called."""
     (x, level, root), reach, calm = start, 1.0, 0
     covariance, last = root @ root.T, None
     is_guess = np.array_equal(root, np.eye(x.size))
     for _ in range(40 + 8 * x.size):
-        if calm == 2 or (has_arrived is not None and has_arrived(x, level)):
+        if calm == 2 or (is_over is not None and is_over(x, level)):
             break
-        slope = _slope(values, x, level, covariance)
+        slope = slope_at(values, x, level, covariance)
         if last is not None and (curvature := last[0] @ (turn := last[1] - slope)) > 0:
             if is_guess:
                 covariance, is_guess = (
@@ -62,13 +79,6 @@ def climbed(
         x, level, last = x + step, found, (step, slope)
     variances, axes = np.linalg.eigh(covariance)
     return Peak(x, float(level), axes * np.sqrt(np.maximum(variances, 1e-14 * variances[-1])))
-
-
-def _slope(values: Values, x: Floats, level: float, covariance: Floats) -> Floats:
-    size = np.maximum(np.abs(x), 1.0)
-    nudges = np.clip(1e-4 * np.sqrt(np.abs(np.diag(covariance))), 1e-10 * size, 1e-5 * size)
-    slope = (values(x + np.diag(nudges)) - level) / nudges
-    return np.where(np.isfinite(slope), slope, 0.0)
 
 
 def shaped(values: Values, peak: Peak) -> Peak:
