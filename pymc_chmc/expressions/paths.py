@@ -46,6 +46,8 @@ def _through(node: Node, given: list[Any]) -> Paths | None:
         return first._replace(is_linear=op == "exp")
     if op in ("gather", "copy") and first is not None:
         return _rows(first, node.args[0], node.data if op == "gather" else np.arange(node.size))
+    if op == "select" and given[2] is not None and _guards_a_shift(*node.args[:2]):
+        return _rows(given[2], node.args[2], np.arange(node.size))
     if not any(are_known):
         return None
     is_sum = all(are_known) and all(paths.is_linear for paths in given)
@@ -62,6 +64,16 @@ def _through(node: Node, given: list[Any]) -> Paths | None:
         places = [to.data if to.op == "scatter" else np.zeros(to.rows, int) for to in node.data]
         return _united(given, node.args, places)
     return None
+
+
+def _guards_a_shift(truth: Node, chosen: Node) -> bool:
+    """PyTensor 2 puts exp(shift) for each term where the shift is infinite, to avoid a NaN."""
+    truth, chosen = (x.args[0] if x.op == "gather" else x for x in (truth, chosen))
+    if (truth.op, chosen.op) != ("equal", "exp"):
+        return False
+    size, limit = truth.args
+    is_infinite = size.op == "abs" and limit.op == "constant" and np.isposinf(limit.data).all()
+    return bool(is_infinite) and size.args[0] is chosen.args[0]
 
 
 def _has_product(node: Node) -> bool:

@@ -2,10 +2,11 @@
 
 import base64
 import contextlib
+import functools
 import multiprocessing
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,11 +22,14 @@ from pymc.pytensorf import rewrite_pregrad
 from pymc.sampling.parallel import _cpu_count
 from pymc.step_methods.hmc.base_hmc import BaseHMC
 from pymc.util import get_random_generator
+from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode, get_mode
+from pytensor.graph.basic import Apply
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 from pytensor.link.numba.linker import NumbaLinker
+from pytensor.scan.op import Scan
 
 __all__ = ["compile_function", "get_random_generator"]
 
@@ -85,21 +89,41 @@ def _lowered(outputs: list[Any]) -> list[Any]:
     return list(rewrite_graph(graph, include=("lower_xtensor",)).outputs)
 
 
+def _rewrite_within(graph: FunctionGraph, rewrite: Callable[[Any], Any]) -> FunctionGraph:
+    """Rewrite the graphs that scans and users' ops hold, as compiling them would."""
+    for node in graph.toposort():
+        if type(op := node.op) not in (Scan, OpFromGraph):
+            continue
+        if hasattr(op.fgraph, "unfreeze"):
+            op = op.clone_with_inner_graph(rewrite(_rewrite_within(op.fgraph.unfreeze(), rewrite)))
+        else:
+            op = op.clone()
+            op._fn, op._lop_op_cache, op._rop_op_cache = None, {}, None
+            rewrite(_rewrite_within(op.fgraph, rewrite))
+        made = Apply(op, node.inputs, [output.clone() for output in node.outputs]).outputs
+        graph.replace_all(zip(node.outputs, made, strict=True))
+    return graph
+
+
+def _rewritten_within(outputs: list[Any], rewrite: Callable[[Any], Any]) -> list[Any]:
+    return list(_rewrite_within(FunctionGraph(outputs=outputs, clone=False), rewrite).outputs)
+
+
 def log_density(model: Any, terms: list[Any]) -> Any:
     """Return the graph of the sum of some terms, as PyMC would differentiate it."""
     with without_c_compiler():
-        return rewrite_pregrad(*_lowered([model.logp(terms)]))
+        logp = _lowered([model.logp(terms)])
+        if not hasattr(pymc.pytensorf, "pregrad_inner_graphs"):
+            logp = _rewritten_within(logp, rewrite_pregrad)
+        return rewrite_pregrad(*logp)
 
 
 def stabilised(outputs: list[Any], has_formulas: bool) -> list[Any]:
     """Return copies with the rewrites that keep PyMC's compiled values finite and accurate."""
+    steady = functools.partial(rewrite_graph, include=_STEADYING, exclude=("inplace",))
     with without_c_compiler():
         plain = _lowered(outputs)
-        return (
-            rewrite_graph(plain, include=_STEADYING, exclude=("inplace",))
-            if has_formulas
-            else plain
-        )
+        return steady(_rewritten_within(plain, steady)) if has_formulas else plain
 
 
 def plain_log_densities(model: Any, terms: Sequence[Any], values: dict[Any, Any]) -> list[Any]:

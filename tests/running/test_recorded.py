@@ -1,10 +1,14 @@
 """A result holds what `pm.sample` would record, or the call is refused before it samples."""
 
+from functools import partial
+
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from helpers import QUIET
+from pytensor.compile.builders import OpFromGraph
 from test_store_names import brief
 
 import pymc_chmc
@@ -37,6 +41,30 @@ def test_deterministics_are_pymcs(formulas):
     for name, value in zip(formulas, expected, strict=True):
         assert np.isfinite(value).all()
         np.testing.assert_allclose(found[name], value, 1e-9, 1e-300, err_msg=name)
+
+
+def in_a_scan(formula, x):
+    return pytensor.scan(formula, [x + np.arange(3.0)], return_updates=False)
+
+
+def in_an_op(formula, x):
+    return OpFromGraph([given := pt.dscalar()], [formula(given)])(x)
+
+
+@pytest.mark.parametrize(
+    "inside", [in_a_scan, in_an_op, lambda f, x: in_an_op(partial(in_a_scan, f), x)]
+)
+def test_formulas_inside_an_op_are_steadied_too(inside):
+    with pm.Model() as model:
+        x = pm.Normal("x", 800, 1)
+        for name, formula in STEADIED.items():
+            pm.Potential(f"{name} term", 1e-6 * pm.Deterministic(name, inside(formula, x)).sum())
+    assert Density(model, model.value_vars, model.initial_point(), {}).is_vector_code
+    found = brief(model).posterior.isel(chain=0, draw=-1)
+    outside = model.replace_rvs_by_values([formula(x) for formula in STEADIED.values()])
+    expected = model.compile_fn(outside)({"x": found["x"].values})
+    for name, value in zip(STEADIED, expected, strict=True):
+        np.testing.assert_allclose(found[name].values.ravel()[: value.size], value, 1e-9, 1e-300)
 
 
 def test_integers_that_cannot_overflow_keep_the_vector_code():
