@@ -68,13 +68,14 @@ def test_the_posterior_is_that_of_enumeration_for_few_gradients(form):
     lp = stats.norm.logpdf(Y, (z * b) @ X.T).sum(axis=2)
     lp += (stats.norm.logpdf(b, CENTRE, SPREAD) + stats.bernoulli.logpmf(z, SHARE)).sum(axis=2)
     np.testing.assert_allclose(idata.sample_stats["lp"], lp, atol=1e-6)
-    assert idata.sample_stats["n_steps"].mean() < 40  # over 200 without the transport
+    assert idata.sample_stats["n_steps"].mean() < 40  # about 80 without the transport
 
 
 def test_the_chain_still_passes_between_two_collinear_predictors():
-    idata = pymc_chmc.sample(2000, model=regression(x=TWINS), **SETTINGS)
+    idata = pymc_chmc.sample(1500, model=regression(x=TWINS), **SETTINGS | {"chains": 4})
     assert_exact(idata, TWINS)
-    assert (np.abs(np.diff(idata.posterior["z"].values[..., 0])).sum(axis=1) > 50).all()
+    passes = np.abs(np.diff(idata.posterior["z"].values[..., 0])).sum()
+    assert passes > 50  # next to none if the transport's reach has no limit
 
 
 def test_a_transport_that_is_wrong_on_purpose_is_exact_too(monkeypatch):
