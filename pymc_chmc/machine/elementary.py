@@ -38,7 +38,9 @@ def exp(x: Lanes, low: Lanes | None = None) -> Lanes:
     """Return exp(x + low). Two scalings reach both the subnormals and infinity."""
     k, p = _reduce_exp(x.clipped(_UNDERFLOW, _OVERFLOW), low)
     half = k.times_plus(0.5, _ROUNDER) - _ROUNDER
-    return (1.0 + p) * _power_of_two(half) * _power_of_two(k - half)
+    # A product that underflows takes Intel's CPUs nine times as long, and exp(-inf) is common.
+    last = (x < _UNDERFLOW).choose(0.0, _power_of_two(k - half))
+    return (1.0 + p) * _power_of_two(half) * last
 
 
 def expm1(x: Lanes) -> Lanes:
