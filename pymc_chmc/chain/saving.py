@@ -10,6 +10,7 @@ from pymc_chmc.chain.dear.driver import DearDriver, Resting
 from pymc_chmc.chain.dear.emulation import Emulation
 from pymc_chmc.chain.dear.inner import Moves
 from pymc_chmc.chain.dear.slicing import SliceTuner, Slicing
+from pymc_chmc.chain.driver import Driver
 from pymc_chmc.chain.options import Options
 from pymc_chmc.chain.state import Chain
 from pymc_chmc.core.plan import Plan
@@ -65,7 +66,7 @@ class SeededChain:
     rng: np.random.Generator
     start: Floats
     earlier: Tuning | None = None  # to start from
-    driver: DearDriver | None = None  # kept while the chain runs, since a new one costs evaluations
+    driver: Driver | DearDriver | None = None  # kept while the chain runs, if a new one is dear
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"driver": None}

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_chmc.chain.dear.driver import DearDriver
 from pymc_chmc.chain.discrete.driver import DiscreteDriver
 from pymc_chmc.chain.drivers import driver_for
 from pymc_chmc.chain.saving import SeededChain
@@ -119,8 +118,8 @@ def run_segment(
             stop.set()
             done = int(np.count_nonzero(stats["n_trajectories"]))  # written as a draw ends
             chain.draw, is_whole = first + done, False
-    goes_on = is_whole and chain.draw < job.total and chain.mover is not None
-    seeded.driver = driver if goes_on and isinstance(driver, DearDriver) else None
+    is_dear_to_make = chain.mover is not None or isinstance(driver, DiscreteDriver)
+    seeded.driver = driver if is_dear_to_make and is_whole and chain.draw < job.total else None
     kept = positions[max(0, job.first_kept - first) : done]
     return Segment(seeded, first, stats[:done], kept, True, is_whole, *lap.read())
 

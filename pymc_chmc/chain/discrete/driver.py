@@ -59,7 +59,9 @@ class DiscreteDriver(Driver):
             self._code.refresh(self._held, self._kept)
 
     def _are_home(self, helds: Floats) -> Any:
-        return (helds == self._code.origins).all(axis=1) & (self._code.home is not None)
+        if self._code.home is None:
+            return np.zeros(len(helds), bool)
+        return (helds == self._code.origins).all(axis=1)
 
     def _begin(self, start: Floats) -> Floats:
         self.chain.key = int(self.rng.integers(2**62))
@@ -115,7 +117,8 @@ class DiscreteDriver(Driver):
         positions[rows, : code.size], positions[rows, code.size :] = continuous[rows], drawn[:, :-1]
         stats["energy"][rows] += stats["lp"][rows] - drawn[:, -1]
         stats["lp"][rows], chain.discrete = drawn[:, -1], drawn[-1, :-1].copy()
-        moved = np.diff(self.helds[:count], axis=0, prepend=before[None])[:, code.strides == 1] != 0
+        moving = np.flatnonzero(code.strides == 1)
+        moved = np.diff(self.helds[:count, moving], axis=0, prepend=before[None, moving]) != 0
         stats["accepted"][:count] = moved.mean(axis=1) if moved.size else 1.0
         if isinstance(chain.settling, SweepTuner):
             chain.settling.update(self.helds[:count])
