@@ -32,6 +32,7 @@ class DiscreteDriver(Driver):
     ) -> None:
         self._code = code = target.code
         self._between, self._held = np.zeros(0, MAP), np.zeros(code.count)
+        self._moving = np.flatnonzero(code.strides == 1)  # held by value, and not by a window
         super().__init__(chain, target, rng, thin)
         self._back = Evaluator(code.draw_back)
         self._back_home = self._back if code.home is None else Evaluator(code.home.draw_back)
@@ -81,8 +82,8 @@ class DiscreteDriver(Driver):
     def start(self, position: Floats, *, warm_up: bool, tune: int | None) -> None:
         """Place a new chain. The start of a variable that is summed out has no bearing."""
         super().start(self._begin(position), warm_up=warm_up, tune=tune)
-        if warm_up and (self._code.strides == 1).any() and self.chain.options.may_repeat:
-            self.chain.settling = SweepTuner(np.flatnonzero(self._code.strides == 1))
+        if warm_up and self._moving.size and self.chain.options.may_repeat:
+            self.chain.settling = SweepTuner(self._moving)
 
     def inherit(self, earlier: Tuning | None, start: Floats, tune: int) -> bool:
         """Place a new chain at an earlier one's whitened position, if that is possible."""
@@ -109,7 +110,7 @@ class DiscreteDriver(Driver):
         chain, code, first = self.chain, self._code, self.chain.draw
         continuous = np.empty((len(positions), code.size))
         self.helds = np.zeros((len(positions), code.count))
-        before, count = self._held.copy(), super().advance(continuous, stats)
+        before, count = self._held[self._moving], super().advance(continuous, stats)
         continuous = code.transport.to_model(continuous[:count], self.helds[:count])
         self._note(continuous[-1])
         skipped = count - 1 if chain.warm_up is not None and not self.keeps_warm_up else 0
@@ -117,8 +118,7 @@ class DiscreteDriver(Driver):
         positions[rows, : code.size], positions[rows, code.size :] = continuous[rows], drawn[:, :-1]
         stats["energy"][rows] += stats["lp"][rows] - drawn[:, -1]
         stats["lp"][rows], chain.discrete = drawn[:, -1], drawn[-1, :-1].copy()
-        moving = np.flatnonzero(code.strides == 1)
-        moved = np.diff(self.helds[:count, moving], axis=0, prepend=before[None, moving]) != 0
+        moved = np.diff(self.helds[:count, self._moving], axis=0, prepend=before[None]) != 0
         stats["accepted"][:count] = moved.mean(axis=1) if moved.size else 1.0
         if isinstance(chain.settling, SweepTuner):
             chain.settling.update(self.helds[:count])
