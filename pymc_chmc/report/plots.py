@@ -62,7 +62,7 @@ def comparison(result: Any) -> Any:
         span = tuple(np.quantile(pooled, [0.001, 0.999]))
         for array, width in zip(draws.values(), widths, strict=True):
             values = array[..., index].ravel()
-            axis.hist(values, 30, span, density=True, histtype="step", linewidth=width)
+            axis.hist(values, 30, range=span, density=True, histtype="step", linewidth=width)
         axis.set(title=f"Marginal of {labels[index]}", yticks=[])
     for axis in bottom[len(slowest) :]:
         axis.remove()
