@@ -54,7 +54,10 @@ def assert_exact(idata, x=X):
     z, b = idata.posterior["z"].values, idata.posterior["b"].values
     for k in range(10):
         assert_mean(b[..., k] * z[..., k], chances @ (means * subsets)[:, k])
-        assert_mean(b[..., k] ** 2, chances @ squares[:, k])
+        assert_mean((b[..., k] * z[..., k]) ** 2, chances @ (squares * subsets)[:, k])
+        # A few visits to the wide prior would carry this moment, and cannot show its error.
+        if chances @ subsets[:, k] < 0.9:
+            assert_mean(b[..., k] ** 2, chances @ squares[:, k])
     for index in np.argsort(-chances)[:4]:
         assert_mean((z == subsets[index]).all(axis=2), chances[index])
     assert_mean(z.sum(axis=2), chances @ subsets.sum(axis=1))
@@ -62,7 +65,7 @@ def assert_exact(idata, x=X):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_the_posterior_is_that_of_enumeration_for_few_gradients(form):
-    idata = pymc_chmc.sample(4000, model=regression(form), **SETTINGS)
+    idata = pymc_chmc.sample(16_000, model=regression(form), **SETTINGS)
     assert_exact(idata)
     z, b = idata.posterior["z"].values, idata.posterior["b"].values
     lp = stats.norm.logpdf(Y, (z * b) @ X.T).sum(axis=2)
@@ -99,7 +102,7 @@ def test_every_way_to_run_makes_the_same_draws(tmp_path, monkeypatch):
     model = regression()
     by_step = run_step(model, 40, 1000, ChaoticHMC(model.free_RVs, model=model))
     xr.testing.assert_allclose(*(compat.group(x, "posterior") for x in (by_step, whole)))
-    assert_exact(pymc_chmc.sample(3000, warm_start=whole, model=model, **SETTINGS))
+    assert_exact(pymc_chmc.sample(16_000, warm_start=whole, model=model, **SETTINGS))
 
 
 def test_a_chain_goes_on_from_its_own_place_under_another_transport(monkeypatch):
