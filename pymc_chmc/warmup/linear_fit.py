@@ -108,7 +108,7 @@ def _fit_directions(
     widest = np.log(np.maximum(leeway * _spread(draws @ directions.T), 1.0))
     narrowest = -np.log(np.maximum(leeway * _spread(forces @ directions.T), 1.0))
     log_stretch = np.clip(log_stretch, narrowest, widest)
-    if not np.isfinite(log_stretch).all():
+    if not (log_stretch.size and np.isfinite(log_stretch).all()):  # an overflow may leave none
         raise np.linalg.LinAlgError
     order = np.argsort(-np.abs(log_stretch))
     rank = _rank(np.abs(log_stretch[order]), size, kind, cost)
