@@ -68,19 +68,22 @@ def runaways(density: "Density", position: Floats) -> list[str]:
 def _never_falls(
     density: "Density", position: Floats, pushed: NDArray[np.bool_], largest: Floats
 ) -> bool:
-    level = _log_density(density, position)
+    there = _evaluated(density, position)
+    level, slope = there[-1], there[: position.size][pushed] @ position[pushed]
+    if np.spacing(abs(level)) > _FALL and slope < -_FALL:
+        return False  # another variable has run so far that rounding would hide this one's fall
     for push in _PUSHES:
         with np.errstate(over="ignore"):
             further = np.where(pushed, push * position, position)
-        if not np.isfinite(logp := _log_density(density, further)):
+        if not np.isfinite(logp := _evaluated(density, further)[-1]):
             return bool((np.abs(position) > largest)[pushed].any())  # or else it is a true wall
         if logp < level - _FALL:
             return False
     return True
 
 
-def _log_density(density: "Density", position: Floats) -> float:
+def _evaluated(density: "Density", position: Floats) -> Floats:
     output = np.full(density.output_size, np.nan)
     with contextlib.suppress(Exception):  # a user's Op may refuse a point that no chain reached
         density(position, output)
-    return float(output[-1])
+    return output
