@@ -74,7 +74,7 @@ def test_the_users_error_reaches_them_and_nan_is_a_rejection():
     model = black_box(
         lambda x: -0.5 * (x**2).sum() + 0 * pt.sqrt(x[0] + 0.5) + 1e-9 * pt.log(x[0] + 0.5)
     )
-    x = pymc_chmc.sample(2000, model=model, **SETTINGS).posterior["x"].values
+    x = pymc_chmc.sample(10_000, model=model, **SETTINGS).posterior["x"].values
     assert_quantiles(x[..., 0], stats.truncnorm(-0.5, np.inf).ppf)
 
 

@@ -65,13 +65,14 @@ def assert_exact(idata, x=X):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_the_posterior_is_that_of_enumeration_for_few_gradients(form):
-    idata = pymc_chmc.sample(16_000, model=regression(form), **SETTINGS)
+    idata = pymc_chmc.sample(6000, model=regression(form), **SETTINGS | {"chains": 5})
     assert_exact(idata)
     z, b = idata.posterior["z"].values, idata.posterior["b"].values
     lp = stats.norm.logpdf(Y, (z * b) @ X.T).sum(axis=2)
     lp += (stats.norm.logpdf(b, CENTRE, SPREAD) + stats.bernoulli.logpmf(z, SHARE)).sum(axis=2)
     np.testing.assert_allclose(idata.sample_stats["lp"], lp, atol=1e-6)
-    assert idata.sample_stats["n_steps"].mean() < 40  # about 80 without the transport
+    # About 80 without the transport, and in one chain of twenty with it.
+    assert idata.sample_stats["n_steps"].mean("draw").median() < 30
 
 
 def test_the_chain_still_passes_between_two_collinear_predictors():

@@ -14,6 +14,7 @@ from helpers import (
 )
 
 import pymc_chmc
+from pymc_chmc import ChaoticHMC
 
 FUNNELS = (funnel, hard.centred_schools)
 
@@ -69,7 +70,8 @@ def test_a_failed_factorisation_in_python_is_a_divergence():
     def factorise(x):
         np.linalg.cholesky([[x[0] + 1]])
 
-    idata = run_step(watched(factorise))
+    model = watched(factorise)
+    idata = run_step(model, step=ChaoticHMC(model=model, emulate=False))
     assert idata.sample_stats["diverging"].any()
     assert idata.posterior["x"][..., 0].min() > -1
 

@@ -115,6 +115,7 @@ def test_a_multitrace_and_the_warning_statistic():
 def test_quiet_says_nothing(capsys, caplog):
     logging.getLogger("pymc").setLevel(logging.INFO)
     loud = {"progressbar": True, "compute_convergence_checks": True, "max_steps": 2}
+    loud |= {"step_size": 0.1}  # so that every path is cut short
     sample(quiet=True, **loud)
     assert capsys.readouterr().out + caplog.text == ""
     sample(**loud)
