@@ -76,10 +76,10 @@ def test_the_posterior_is_that_of_enumeration_for_few_gradients(form):
 
 
 def test_the_chain_still_passes_between_two_collinear_predictors():
-    idata = pymc_chmc.sample(1500, model=regression(x=TWINS), **SETTINGS | {"chains": 4})
+    idata = pymc_chmc.sample(6000, model=regression(x=TWINS), **SETTINGS | {"chains": 4})
     assert_exact(idata, TWINS)
     passes = np.abs(np.diff(idata.posterior["z"].values[..., 0])).sum()
-    assert passes > 50  # next to none if the transport's reach has no limit
+    assert passes > 200  # next to none if the transport's reach has no limit
 
 
 def test_a_transport_that_is_wrong_on_purpose_is_exact_too(monkeypatch):
