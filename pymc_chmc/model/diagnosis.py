@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_chmc.model.gradient import GradientBuilder
+from pymc_chmc.native.evaluator import VectorFunction
 from pymc_chmc.native.jit import Floats
 
 if TYPE_CHECKING:
@@ -68,22 +69,23 @@ def runaways(density: "Density", position: Floats) -> list[str]:
 def _never_falls(
     density: "Density", position: Floats, pushed: NDArray[np.bool_], largest: Floats
 ) -> bool:
-    there = _evaluated(density, position)
+    there = output_or_nan(density, position)
     level, slope = there[-1], there[: position.size][pushed] @ position[pushed]
     if np.spacing(abs(level)) > _FALL and slope < -_FALL:
         return False  # another variable has run so far that rounding would hide this one's fall
     for push in _PUSHES:
         with np.errstate(over="ignore"):
             further = np.where(pushed, push * position, position)
-        if not np.isfinite(logp := _evaluated(density, further)[-1]):
+        if not np.isfinite(logp := output_or_nan(density, further)[-1]):
             return bool((np.abs(position) > largest)[pushed].any())  # or else it is a true wall
         if logp < level - _FALL:
             return False
     return True
 
 
-def _evaluated(density: "Density", position: Floats) -> Floats:
-    output = np.full(density.output_size, np.nan)
+def output_or_nan(function: VectorFunction, position: Floats) -> Floats:
+    """Return the function's output, which stays NaN if it raises."""
+    output = np.full(function.output_size, np.nan)
     with contextlib.suppress(Exception):  # a user's Op may refuse a point that no chain reached
-        density(position, output)
+        function(position, output)
     return output

@@ -16,7 +16,7 @@ import pytensor
 
 from pymc_chmc.chain.state import Chain
 from pymc_chmc.host import compat
-from pymc_chmc.model import graphs
+from pymc_chmc.model import diagnosis, graphs
 from pymc_chmc.native import blas
 from pymc_chmc.native.jit import SOURCE_DIGEST, Floats
 from pymc_chmc.running.segment import Job
@@ -175,10 +175,8 @@ def _recorded(job: Job, position: Floats) -> dict[str, Any]:
 
 def _output(job: Job, position: Floats) -> Floats:
     function = job.density.surveyed() if job.density.handled else job.density
-    output = np.full(function.output_size, np.nan)
-    with blas.one_thread, contextlib.suppress(Exception):
-        function(position.copy(), output)
-    return output
+    with blas.one_thread:
+        return diagnosis.output_or_nan(function, position.copy())
 
 
 def _digest(values: Any) -> str:
