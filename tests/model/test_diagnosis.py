@@ -1,7 +1,5 @@
 """An improper posterior and a start that is not finite are named, and crash nothing."""
 
-import itertools
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -14,11 +12,7 @@ from pymc_chmc.chain.driver import Driver
 from pymc_chmc.chain.options import Options
 from pymc_chmc.chain.state import Chain
 from pymc_chmc.core.stats import STATS
-from pymc_chmc.maps.diagonal import Diagonal
-from pymc_chmc.maps.interface import Composition
 from pymc_chmc.model import diagnosis
-from pymc_chmc.warmup.linear_fit import fit_linear, scale_of
-from pymc_chmc.warmup.tuning import Evidence
 
 X = np.linspace(-1, 1, 20)
 IMPROPER = {
@@ -62,18 +56,6 @@ def test_a_proper_variable_is_not_named_for_being_far_out_beside_a_runaway():
         return model
 
     assert diagnosis.runaways(compiled(build)[0], np.array([500.0, 1e60])) == ["b"]
-
-
-@pytest.mark.parametrize("kind", ["auto", "low_rank", "dense"])
-@pytest.mark.parametrize("value", [np.nan, np.inf, 1e200])
-def test_the_linear_fit_survives_any_spoilt_entry(kind, value):
-    maps = Composition([Diagonal(np.zeros(32), np.ones(32))])
-    for count, field, row in itertools.product([12, 20, 200], [0, 1], [0, -1]):
-        arrays = np.random.default_rng(0).normal(size=(2, count, 32))
-        arrays[field, row, 1:] = value
-        with np.errstate(all="ignore"):
-            fit = fit_linear(kind, Evidence(*arrays, 1.0, maps, True, True))
-        assert np.isfinite(scale_of(fit.maps)).all()
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, 1e200, 0.0])

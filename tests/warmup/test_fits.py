@@ -1,5 +1,7 @@
 """Single tuners, on draws with known answers."""
 
+import itertools
+
 import numpy as np
 import pytest
 from helpers import toeplitz
@@ -31,6 +33,15 @@ def test_dense_fit_is_exact_for_a_gaussian_from_any_points():
     metric = fit(positions, (1.5 - positions) @ np.linalg.inv(toeplitz(12)), "dense")
     np.testing.assert_allclose(covariance(metric), toeplitz(12), atol=1e-6)
     np.testing.assert_allclose(metric.find(Diagonal).centre, 1.5, atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["auto", "low_rank", "dense"])
+@pytest.mark.parametrize("value", [np.nan, np.inf, 1e200])
+def test_the_linear_fit_survives_any_spoilt_entry(kind, value):
+    for count, field, row in itertools.product([12, 20, 200], [0, 1], [0, -1]):
+        arrays = np.random.default_rng(0).normal(size=(2, count, 32))
+        arrays[field, row, 1:] = value
+        assert np.isfinite(fit(*arrays, kind).find(Diagonal).scale).all()
 
 
 def test_low_rank_fit_finds_a_wide_direction_from_fewer_draws_than_dimensions():
