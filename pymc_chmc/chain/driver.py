@@ -10,12 +10,14 @@ from pymc_chmc.chain import ahead, loop
 from pymc_chmc.chain.state import Chain
 from pymc_chmc.core.integrators import FORCE, MOMENTUM, WHITENED
 from pymc_chmc.core.stats import STATS
+from pymc_chmc.expressions.nodes import Ints
 from pymc_chmc.maps.diagonal import Diagonal
 from pymc_chmc.maps.interface import Binding, Composition
 from pymc_chmc.native.calls import Stream
 from pymc_chmc.native.evaluator import Evaluator, VectorFunction
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.warmup import modes
+from pymc_chmc.warmup.angles import wrapped
 from pymc_chmc.warmup.approach import JITTERS, approach
 from pymc_chmc.warmup.refresh import Refresh, Tuning
 from pymc_chmc.warmup.scale_map.fit import through
@@ -26,6 +28,8 @@ from pymc_chmc.warmup.tuning import Proposal
 
 class Target(VectorFunction, Protocol):
     """Maps a position to its gradient followed by its log density."""
+
+    angles: Ints
 
     @property
     def is_mixture(self) -> bool:
@@ -79,7 +83,7 @@ class Driver:
             self._approach()
             self._leave_minor_mode(position)
             proposal = self._take_proposal(position) if options.follows_scales else None
-            brief = options.brief(position.size, self.target.cost(), proposal)
+            brief = options.brief(position.size, self.target.cost(), proposal, self.target.angles)
             chain.warm_up = WarmUp(brief, chain.plan, tune)
             chain.plan = chain.warm_up.next_plan()
         self._use(chain.maps)
@@ -98,7 +102,9 @@ class Driver:
             return False
         chain.plan, chain.tuners = earlier.plan, earlier.tuners.copy()
         if tune:
-            brief = chain.options.brief(start.size, self.target.cost(), proposal)
+            brief = chain.options.brief(
+                start.size, self.target.cost(), proposal, self.target.angles
+            )
             chain.warm_up = Refresh(brief, earlier, tune)
             chain.plan = chain.warm_up.next_plan()
             loosen(chain.tuners, tune)
@@ -149,6 +155,7 @@ class Driver:
         if warm_up.windows.ends_at(chain.draw):
             with self.refit_turn, np.errstate(all="ignore"):
                 earlier = chain.maps
+                self._unwind(warm_up.history.positions)
                 self._use(warm_up.end_window(chain.draw, earlier, chain.tuners))
                 if not np.isfinite(chain.states[0, [WHITENED, FORCE]]).all():
                     self._use(earlier)  # the draws were too large to fit anything to
@@ -220,6 +227,12 @@ class Driver:
             return None
         chain.maps = maps
         return proposal
+
+    def _unwind(self, history: Floats) -> None:
+        """Bring the chain and its remembered draws into one turn of each angle."""
+        if (angles := self.target.angles).size:
+            history[:, angles] = wrapped(history, angles)
+            self._place(history[-1])
 
     def _go_back(self, warm_up: WarmUp | Refresh) -> None:
         """Undo a fruitless excursion, unless another step has since ruled out its start."""

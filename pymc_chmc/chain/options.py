@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_chmc.core.plan import Plan
+from pymc_chmc.expressions.nodes import Ints
 from pymc_chmc.maps.diagonal import Diagonal
 from pymc_chmc.maps.interface import Composition
 from pymc_chmc.maps.low_rank import LowRank
@@ -123,10 +124,12 @@ class Options:
             adapt=False,
         )
 
-    def brief(self, size: int, gradient_cost: float, proposal: Proposal | None) -> Brief:
+    def brief(
+        self, size: int, gradient_cost: float, proposal: Proposal | None, angles: Ints
+    ) -> Brief:
         """Return what warm-up is to tune."""
         metric = self.metric.replace("static", "auto") if self.scaling is None else "fixed"
-        return Brief(size, gradient_cost, metric, self.integrator == "auto", proposal)
+        return Brief(size, gradient_cost, metric, self.integrator == "auto", proposal, angles)
 
     def fixed_metric(self, size: int) -> Composition | None:
         """Check the options against the dimension, and return the metric that `scaling` fixes."""

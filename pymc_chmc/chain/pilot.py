@@ -9,6 +9,7 @@ from pymc_chmc.chain.options import Options
 from pymc_chmc.chain.state import Chain
 from pymc_chmc.core.stats import STATS
 from pymc_chmc.native.jit import Floats
+from pymc_chmc.warmup.angles import wrapped
 from pymc_chmc.warmup.refresh import SHORT_TUNE, Refresh, Tuning
 
 _DRAWS = 200  # of a warm-up; they cost about a fortieth of a default run
@@ -21,6 +22,7 @@ def pilot(target: Target, start: Floats, rng: np.random.Generator) -> tuple[Floa
     driver = Driver(chain, target, rng)
     driver.start(start, warm_up=True, tune=_DRAWS)
     positions = _run(driver, _DRAWS)[-_KEPT:]
+    positions[:, target.angles] = wrapped(positions, target.angles)
     return positions, driver.evaluator.map(positions)[:, :-1]
 
 

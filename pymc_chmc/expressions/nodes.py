@@ -145,9 +145,19 @@ def _simplified(op: str, a: Node, b: Any = None, c: Any = None) -> Node | None:
     if op == "log" and a.op in ("mul", "div", "share") and _has_exponential_factor(a):
         logs = [apply("log", factor) for factor in a.args]
         return logs[0] + logs[1] if a.op == "mul" else logs[0] - logs[1]
+    if op in ("log", "log1p") and (logit := _logit_of(op, a)) is not None:
+        return -apply("softplus", -logit, apply("log1p", apply("decay", logit)))
     if op in ("log", "abs", "sign") and [x.op for x in (a, *a.args)] == ["mul", "sign", "exp"]:
         return _of_signed_exponential(op, *a.args)
     return _simpler_choice(a, b, c) if op == "select" else None
+
+
+def _logit_of(op: str, a: Node) -> Node | None:
+    """Return x if `op(a)` is log(sigmoid(x)), in a form that would round to log(0) from 37 on."""
+    if (op, a.op) == ("log", "sigmoid"):
+        return a.args[0]
+    is_complement = a.op == "neg" if op == "log1p" else a.op == "sub" and a.args[0].number == 1
+    return -a.args[-1].args[0] if is_complement and a.args[-1].op == "sigmoid" else None
 
 
 def _of_signed_exponential(op: str, sign: Node, size: Node) -> Node:
@@ -158,11 +168,11 @@ def _of_signed_exponential(op: str, sign: Node, size: Node) -> Node:
 
 
 def _has_exponential_factor(node: Node, depth: int = 2) -> bool:
-    """Say whether this is a product of positive factors, of which a vector is an exponential."""
+    """Say whether this is a product of positive factors, of which one is an exponential."""
     if node.op in ("mul", "div", "share") and depth:
         positive = all(x.bounds is not None and x.bounds[0] >= 0 for x in node.args)
         return positive and any(_has_exponential_factor(x, depth - 1) for x in node.args)
-    return node.op == "exp" and node.size > 1
+    return node.op == "exp"
 
 
 def _simpler_choice(truth: Node, a: Node, b: Node) -> Node | None:

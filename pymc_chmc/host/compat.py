@@ -184,6 +184,12 @@ def suits_us(variable: Any) -> bool:
     return not has_fixed_sum and (step.__module__.startswith("pymc.") or _is_markov_chain(variable))
 
 
+def is_angle(model: Any, value: Any) -> bool:
+    """Say whether a value variable lies behind the circular transform."""
+    transform = model.rvs_to_transforms[model.values_to_rvs[value]]
+    return isinstance(transform, pymc.logprob.transforms.CircularTransform)
+
+
 def gets_metropolis(variable: Any) -> bool:
     """Say whether PyMC would give a random variable its Metropolis step."""
     return _step_for(variable) is pymc.Metropolis

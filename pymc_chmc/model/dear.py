@@ -32,7 +32,8 @@ def offer(density: "Density", reading: Reading | None) -> Offer | None:
     if density.size <= MOST_COORDINATES:
         can_emulate = is_fixed and (density.cost() > _DEAR or density.has_no_price)
     else:
-        if is_fixed and density.is_vector_code and density.cost() > _DEAR_WITH_LATENTS:
+        can_map = is_fixed and density.is_vector_code and not density.angles.size
+        if can_map and density.cost() > _DEAR_WITH_LATENTS:
             with shortcut("The latent variables get no map", UnsupportedError), blas.one_thread:
                 laplace = _laplace(density, reading or density.read())
         can_emulate = laplace is not None

@@ -1,5 +1,6 @@
 """A model's log density and gradient, as one function of a flat vector."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +14,8 @@ from pymc_chmc.chain.dear.offer import LEAST_TUNE, Offer
 from pymc_chmc.chain.dear.slicing import Slicing
 from pymc_chmc.chain.options import Options
 from pymc_chmc.core.stats import OF_EMULATORS, OF_SLICES
-from pymc_chmc.host import bambi
+from pymc_chmc.expressions.nodes import Ints
+from pymc_chmc.host import bambi, compat
 from pymc_chmc.model import dear, diagnosis, graphs, recent
 from pymc_chmc.model.coverage import Coverage
 from pymc_chmc.model.gradient import GradientBuilder, NoGradientError
@@ -24,6 +26,7 @@ from pymc_chmc.model.scale_map import ScaleMaps
 from pymc_chmc.model.vector_program import VectorProgram
 from pymc_chmc.native.evaluator import VectorFunction
 from pymc_chmc.native.jit import Floats
+from pymc_chmc.warmup.angles import NO_ANGLES
 from pymc_chmc.warmup.tuning import Proposal
 
 
@@ -129,6 +132,13 @@ class Density:
     def has_no_price(self) -> bool:
         """Whether it runs an Op whose work cannot be counted, and so is taken to be dear."""
         return self.runs_user_code and not self._names_a_back_end
+
+    @functools.cached_property
+    def angles(self) -> Ints:
+        """The coordinates in which the density repeats every turn."""
+        pairs = zip(self.variables, self.layout.entries, strict=False)
+        spans = [np.r_[span] for v, (_, span, _, _) in pairs if compat.is_angle(self.model, v)]
+        return np.concatenate([NO_ANGLES, *spans])
 
     @property
     def is_mixture(self) -> bool:

@@ -47,7 +47,9 @@ def bad_start(density: "Density", builder: GradientBuilder, position: Floats) ->
 
 def runaways(density: "Density", position: Floats) -> list[str]:
     """Name the variables that are far out, where the density does not fall on the way further."""
-    if not (far := np.abs(position) > _FAR).any():
+    far = np.abs(position) > _FAR
+    far[density.angles] = False
+    if not far.any():
         return []
     model, largest, owners = density.model, np.empty(position.size), {}
     for name, span, _, _ in density.layout.entries:

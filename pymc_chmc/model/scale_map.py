@@ -11,7 +11,7 @@ from pymc_chmc.chain.pilot import pilot
 from pymc_chmc.expressions.scale_map.roles import Graph, Variable, find_roles
 from pymc_chmc.expressions.scale_map.scalars import NoStructureError
 from pymc_chmc.expressions.scale_map.terms import find_structure
-from pymc_chmc.host.compat import PACKED_CHOLESKY_SUFFIX
+from pymc_chmc.host.compat import PACKED_CHOLESKY_SUFFIX, is_angle
 from pymc_chmc.model.layout import Layout
 from pymc_chmc.model.reading.terms import Reading
 from pymc_chmc.native import blas
@@ -36,8 +36,12 @@ class ScaleMaps:
     ) -> None:
         self._values = list(variables)
         self._variables = [
-            Variable(np.r_[span].reshape(shape), name.endswith(PACKED_CHOLESKY_SUFFIX))
-            for name, span, shape, _ in layout.entries
+            Variable(
+                np.r_[span].reshape(shape),
+                is_factor=name.endswith(PACKED_CHOLESKY_SUFFIX),
+                is_angle=is_angle(model, value),
+            )
+            for value, (name, span, shape, _) in zip(variables, layout.entries, strict=True)
         ]
         self._found: dict[bytes, Proposal | None] = {}
         scales: list[int] = []

@@ -34,7 +34,7 @@ class BendTuner:
     """Bends what a linear fit leaves skewed, and then fits again."""
 
     def __init__(self, brief: Brief) -> None:
-        self._wanted = brief.metric == "auto"
+        self._wanted, self._angles = brief.metric == "auto", brief.angles
         self._scales = brief.proposal.scales if brief.proposal else np.zeros(0, int)
 
     def fit(self, evidence: Evidence, fit_inner: FitInner) -> Fit:
@@ -45,6 +45,7 @@ class BendTuner:
         bends = fit_bends(evidence.positions, evidence.gradients, fit.linear)
         if self._scales.size and divergence(*fit.whitened()) > _LARGE_DIVERGENCE:
             bends = _with_scales(bends, self._scales, evidence.positions)
+        bends = Bends(*(part[~np.isin(bends.coordinates, self._angles)] for part in bends))
         return fit_inner(evidence.before(bends)).then(bends) if bends.coordinates.size else fit
 
 

@@ -15,12 +15,13 @@ from pymc_chmc.maps.interface import Composition
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.warmup.history import History, wander
 from pymc_chmc.warmup.linear_fit import scale_of
-from pymc_chmc.warmup.tuning import Fit
+from pymc_chmc.warmup.tuning import Brief, Fit
 from pymc_chmc.warmup.windows import Windows
 
 _WINDOW = 12  # draws, while the chain travels: short, since each metric is soon out of date
 _PATIENCE = 2  # windows; the log density is briefly level where it turns, or on a ledge
 _APPROACH_DRAWS = 20  # every start moves this early, so it is no sign of a neck
+_FEWEST_FOR_A_NECK = 20  # coordinates; fewer soon leave one by themselves
 _LARGEST_SHARE = 0.3  # of warm-up, which must leave time to tune
 # The extra temperature is a probe of this over √D, which shows a drift in any dimension, and twice
 # as much once there is one. Caps keep a small posterior from being thrown into its tails.
@@ -39,13 +40,15 @@ class Checkpoint(NamedTuple):
 class HotStart:
     """Watches the hot windows: is the chain still on its way, and did it get anywhere better?"""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, brief: Brief) -> None:
         self.is_over = False
-        self._size, self._wander = size, wander(size)
+        self._size, self._wander = brief.size, wander(brief.size)
+        # The probe's drift is lost in noise for one chain in ten, so full heat gets a look too.
+        self._owes_a_look = brief.size >= _FEWEST_FOR_A_NECK and brief.proposal is None
         self._forget()
 
     def _forget(self) -> None:
-        self._level = math.nan
+        self._level = self._anchor = math.nan
         self._patience = 0
         self._best: Checkpoint | None = None
 
@@ -64,7 +67,11 @@ class HotStart:
         if draw < _APPROACH_DRAWS:
             self._forget()
         level = float(history.stats["lp"][-_WINDOW // 2 :].mean())
-        moved, self._level = abs(level - self._level) > self._wander, level
+        moved, self._level = abs(level - self._anchor) > self._wander, level
+        if draw >= _APPROACH_DRAWS and self._owes_a_look:
+            moved, self._owes_a_look = True, False
+        if moved or draw < _APPROACH_DRAWS:
+            self._anchor = level  # and else a slow drift adds up over the windows
         self._patience = _PATIENCE if moved else max(0, self._patience - 1)
         if draw > _LARGEST_SHARE * windows.horizon:
             self.is_over = True

@@ -8,7 +8,9 @@ import numpy as np
 from pymc_chmc.core.integrators import SUB_STEP
 from pymc_chmc.core.plan import Plan
 from pymc_chmc.maps.interface import Composition
+from pymc_chmc.warmup.angles import may_wind
 from pymc_chmc.warmup.difficulty import step_cost
+from pymc_chmc.warmup.history import History
 from pymc_chmc.warmup.tuning import Brief
 
 _FEWEST_DRAWS = 6  # of each integrator, for a comparison
@@ -28,19 +30,25 @@ class IntegratorTuner:
         self._brief = brief
         self._choosing = brief.choose_integrator and not plan.step_size
         self._log_advantage = 0.0
+        self._winds = False
 
     def take_turns(self, plan: Plan) -> Plan:
         """Return the plan in which some draws try the other integrator."""
-        if not self._choosing:
+        if not self._choosing or self._winds:
             return plan
         if abs(self._log_advantage) < _CLOSE_RACE:
             return plan._replace(trial_every=_EVEN_TURNS)
         clear = self._log_advantage >= _CLEAR_LEAD
         return plan._replace(trial_every=_TOKEN_TURNS if clear else _FEWER_TURNS)
 
-    def update(self, stats: Any, window: int, maps: Composition) -> None:
+    def update(self, history: History, window: int, maps: Composition) -> None:
         """Score the last `window` draws, which were made under these maps."""
-        if self._choosing:
+        stats = history.stats
+        # The split integrator pulls toward one centre, and so would crawl in any other turn.
+        self._winds = len(stats) > 0 and may_wind(history.positions[-window:], self._brief.angles)
+        if self._choosing and self._winds:
+            self.split = False
+        elif self._choosing:
             cost = step_cost(self._brief.gradient_cost + maps.cost(), self._brief.size)
             advantage = split_advantage(stats[-window - 1 :], self._brief.size, cost)
             if advantage is not None and 0 < advantage < math.inf:

@@ -23,7 +23,7 @@ class WarmUp:
         self.windows = Windows(tune)
         self.history = History(brief, self.windows.horizon)
         self.way_back: Checkpoint | None = None  # where to go before the next draw
-        self._hot_start = HotStart(brief.size)
+        self._hot_start = HotStart(brief)
         self._coordinates = CoordinateTuner(brief)
         self._length = LengthTuner(brief, plan)
         self._integrator = IntegratorTuner(brief, plan)
@@ -42,7 +42,7 @@ class WarmUp:
         """Let each tuner learn from the window, and return the new maps."""
         window, hot = self.windows.close(), not self._hot_start.is_over
         if not hot:
-            self._integrator.update(self.history.stats, window, maps)
+            self._integrator.update(self.history, window, maps)
         self.history.forget_approach(self.windows.age)
         if hot:
             self._hot_start.update(self.history, self.windows)
@@ -62,7 +62,7 @@ class WarmUp:
             self._cool_down()
             step_size.allow_for_coupling(step_tuners, self._given.coupling)
         elif not self.windows.are_over:
-            self._integrator.update(self.history.stats, draw - self.windows.began, maps)
+            self._integrator.update(self.history, draw - self.windows.began, maps)
         return plan_draw(self._best_plan(), self.history.stats, self._length.correlation_time)
 
     def _best_plan(self) -> Plan:

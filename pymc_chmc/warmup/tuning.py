@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+from pymc_chmc.expressions.nodes import Ints
 from pymc_chmc.maps.diagonal import Diagonal
 from pymc_chmc.maps.interface import Composition, Map
 from pymc_chmc.native.jit import Floats
@@ -25,6 +26,7 @@ class Brief(NamedTuple):
     metric: str  # the kind to fit, or "fixed"
     choose_integrator: bool
     proposal: Proposal | None
+    angles: Ints
 
 
 class Evidence(NamedTuple):

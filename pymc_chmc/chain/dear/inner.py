@@ -11,6 +11,7 @@ from pymc_chmc.core.plan import Plan
 from pymc_chmc.core.stats import STATS
 from pymc_chmc.native.evaluator import VectorFunction
 from pymc_chmc.native.jit import Floats
+from pymc_chmc.warmup.angles import NO_ANGLES
 
 
 class Moves(NamedTuple):
@@ -22,6 +23,8 @@ class Moves(NamedTuple):
 
 class _Cheap:
     """A function as a chain's target."""
+
+    angles = NO_ANGLES
 
     def __init__(self, function: VectorFunction) -> None:
         self.size, self.output_size = function.size, function.output_size

@@ -20,7 +20,11 @@ _GAUSS_HERMITE = 3**0.5  # differences this many deviations wide average over a 
 
 
 class Curve:
-    """`Σ weight · formula`. Those of the formula's `leaves` that are latent are its predictors."""
+    """`Σ weight · formula`. Those of the formula's `leaves` that are latent are its predictors.
+
+    The quadratic follows the weight's size and keeps the sign that it has at the point of
+    expansion. So it is concave at every value of the scales, and `Q` never turns singular.
+    """
 
     def __init__(
         self, weight: Scalars, formula: Node, leaves: dict[Node, Affine], recorder: Recorder
@@ -46,7 +50,7 @@ class Curve:
 
     def products(self) -> Iterator[tuple[Affine, Affine]]:
         """Yield each predictor alone, and then each pair, in the order of `expand`'s weights."""
-        every, weight = np.arange(self._rows), self._weight
+        every, weight = np.arange(self._rows), self._recorder.modulus(self._weight)
         weighted = plain = [leaf.spread(self._rows) for leaf in self.predictors]
         if not (weight.is_constant and (weight.weights == 1).all()):
             weighted = [x.moved(self._rows, every, every, weight, self._recorder) for x in plain]
@@ -105,9 +109,9 @@ class Curve:
             slope[a] += ((both + only_a - only_b - neither) / 4 - rise[a]) / _GAUSS_HERMITE**2
             slope[b] += ((both - only_a + only_b - neither) / 4 - rise[b]) / _GAUSS_HERMITE**2
         finite = np.isfinite(bend.sum(axis=(0, 1)))
-        bend = -sign * _positive_part(np.where(finite, -sign * bend, 0.0))
+        bend = -_positive_part(np.where(finite, -sign * bend, 0.0))
         step = self._flat(steps)
-        return np.where(finite, slope / step, np.nan), bend / (step * step[:, None])
+        return np.where(finite, sign * slope / step, np.nan), bend / (step * step[:, None])
 
 
 def _positive_part(matrices: Floats) -> Floats:

@@ -24,6 +24,7 @@ class Variable(NamedTuple):
 
     places: Ints  # in the position, in the variable's shape
     is_factor: bool  # a packed Cholesky factor
+    is_angle: bool  # which the map may neither follow nor move
 
 
 class Roles(NamedTuple):
@@ -101,8 +102,9 @@ class Graph:
 def find_roles(graph: Graph) -> Roles:
     """Return no scales if none could make the geometry hard."""
     votes = _Votes(graph)
-    scales = votes.candidates - votes.scaled
-    if not votes.reasons - votes.scaled or graph.size(scales) > _MOST_SCALES:
+    angles = {number for number, variable in enumerate(graph.variables) if variable.is_angle}
+    scales = votes.candidates - votes.scaled - angles
+    if not votes.reasons & scales or graph.size(scales) > _MOST_SCALES:
         return Roles([], {})
     walks = {}
     for node in (x for x in graph.order if x.op == "running_sum" and x.data[1] >= _LONG_WALK):

@@ -9,6 +9,8 @@ from pymc_chmc.maps.scale_map import tape
 from pymc_chmc.native.jit import Floats
 
 _MOST_INSTRUCTIONS = 200_000  # a map with more would cost more than it could save
+_POSITIVE = (tape.EXP, tape.SIGMOID, tape.SOFTPLUS)
+_NESTED_SUMS = 3  # among which a constant is looked for
 
 
 class NoStructureError(Exception):
@@ -111,6 +113,41 @@ class Recorder:
         """Return a function of `a`, given as an instruction and as a NumPy function."""
         slots = self._emit(operation, a.slots, 0, a.weights, a.slots > 0, 0)
         return Scalars(np.where(a.slots > 0, 1.0, function(a.weights)), slots)
+
+    def _are_positive(self) -> Any:
+        """Mark the slots that no value of the scales makes negative."""
+        marks = [True] + [False] * (self._first - 1)
+        for operation, a, b, k in self._slots:
+            by_operands = {
+                tape.MUL: a == b or (marks[a] and marks[b]),
+                tape.ADD: marks[a] and marks[b] and k > 0,
+                tape.MAX: marks[a] or marks[b],
+                tape.POW: marks[a] or k % 2 != 1,
+            }
+            if operation in (tape.SCALE, tape.LOG1P, tape.TANH):
+                marks.append(marks[a] and k > 0)
+            else:
+                marks.append(by_operands.get(operation, operation in _POSITIVE))
+        return np.array(marks)
+
+    def without_constant(self, a: Scalars, depth: int = _NESTED_SUMS) -> tuple[Floats, Scalars]:
+        """Split a sum that may change its sign, such as `alpha - 1`, into a number and the rest."""
+        code = np.array([(-1, 0, 0, 0.0)] * self._first + list(self._slots))[a.slots]
+        is_sum = (code[:, 0] == tape.ADD) & ~self._are_positive()[a.slots]
+        number, rest = a.weights * (a.slots == 0), a.times((a.slots > 0) & ~(is_sum & (depth > 0)))
+        for side, factor in ((1, 1.0), (2, code[:, 3])) if depth and is_sum.any() else ():
+            addend = Scalars(a.weights, code[:, side].astype(int)).times(factor * is_sum)
+            own_number, own_rest = self.without_constant(addend, depth - 1)
+            number, rest = number + own_number, self.add(rest, own_rest)
+        return number, rest
+
+    def modulus(self, a: Scalars) -> Scalars:
+        """Return `|a|`."""
+        may_turn = ~self._are_positive()[a.slots]
+        negated = self._emit(tape.SCALE, a.slots, 0, -1.0, may_turn, 0)
+        return Scalars(
+            np.abs(a.weights), self._emit(tape.MAX, a.slots, negated, 0.0, may_turn, a.slots)
+        )
 
     def tape(self, needed: Any = None) -> tuple[tape.Tape, Any]:
         """Return the tape that computes the `needed` slots, or all, and each slot's new number."""

@@ -36,6 +36,8 @@ def find_structure(
 
 
 def _spelled_out(node: Node) -> Node:
+    if node.op == "pow" and (log := node.args[0].then("log")).op != "log":
+        return (node.args[1] * log).then("exp")  # as in a Weibull, whose logarithm is then affine
     fits = 0 < unrolled.work(node) <= MOST_TERMS
     small = fits and (node.op == "matmul" or node.data[0] <= _LARGEST_FACTOR)
     return unrolled.spelled_out(node) if small else node
@@ -75,10 +77,13 @@ class _Splitter:
             self._add_product(weight, *(values.of(x).spread(node.size) for x in factors))
         else:
             formula = self._by_rows.formula(node)
-            for by in weight.only(weight.slots == 0).by_layers():
-                self._formulas.append((node.size, apply("scale", by.weights, formula)))
-            for by in weight.only(weight.slots > 0).by_layers():
-                self._add_curve(by, formula)
+            for by in weight.by_layers():
+                # The -1 of a shape `alpha - 1` joins the Jacobian, which it cancels.
+                number, varying = recorder.without_constant(by)
+                if number.any():
+                    self._formulas.append((node.size, apply("scale", number, formula)))
+                if varying.weights.any():
+                    self._add_curve(varying, formula)
 
     def _add_product(self, weight: Affine, left: Affine, right: Affine) -> None:
         by, recorder = Scalars(weight.weights, weight.slots), self.structure.recorder

@@ -47,6 +47,9 @@ class Values:
             structure.later = np.append(structure.later, lines[1:]).astype("u4")
             structure.earlier = np.append(structure.earlier, lines[:-1]).astype("u4")
         self._known: dict[Node, Scalars | Affine] = {}
+        self._is_angle = np.zeros(example.size, bool)
+        for variable in graph.variables:
+            self._is_angle[variable.places] = variable.is_angle
         self._slots = np.zeros(example.size, int)
         self._slots[scales] = 1 + np.arange(scales.size)
         rows = np.concatenate([np.arange(example.size), structure.later]).astype(int)
@@ -99,6 +102,8 @@ class Values:
         recorder, is_latent = self.recorder, node in self.latent
         if node.op == "constant" or _is_flat(node):
             return Scalars.of(self.at_example(node))
+        if graphs.is_variable(node) and self._is_angle[node.data].any():
+            raise NoStructureError("an angle comes round, as no Gaussian does")
         if graphs.is_variable(node) and is_latent:
             return self._coordinates.moved(
                 node.size, np.arange(node.size), node.data, None, recorder

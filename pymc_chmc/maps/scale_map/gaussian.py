@@ -63,6 +63,12 @@ class ConditionalGaussian(NamedTuple):
         routines.Bound(_forward, self, scratch, point.size)(point)
         return scratch.work.entries[0, : self.pattern.rows.size], point[self.latents]
 
+    def within(self, lows: Floats, highs: Floats) -> "ConditionalGaussian":
+        """Return the map that follows each scale between these limits, and stands still beyond."""
+        limited, shift = self.tape.behind_limits(lows, highs)
+        starts = np.insert(self.terms.starts, 1, np.repeat(self.terms.starts[1], shift))
+        return self._replace(tape=limited, terms=self.terms._replace(starts=starts))
+
     def cost(self) -> float:
         """Estimate the multiply-adds of a step."""
         return (

@@ -27,6 +27,25 @@ class Tape(NamedTuple):
         _values(self, values, np.empty((self.numbers.size, 2)))
         return values
 
+    def behind_limits(self, lows: Floats, highs: Floats) -> tuple["Tape", int]:
+        """Return a tape that first clips each input, and by how much the other slots have moved."""
+        count = lows.size
+        inputs, low, high, raised, negated, lowered = 1 + np.arange(6 * count).reshape(6, count)
+        # Each row is an operation, its operands and its number. The last gives the clipped inputs.
+        steps = [
+            (SCALE, 0, 0, lows),
+            (SCALE, 0, 0, -highs),
+            (MAX, inputs, low, 0.0),
+            (SCALE, raised, 0, -1.0),
+            (MAX, negated, high, 0.0),
+            (SCALE, lowered, 0, -1.0),
+        ]
+        rows = np.vstack([np.column_stack(np.broadcast_arrays(*step)) for step in steps])
+        code = self.code.copy()
+        code[:, 1:][code[:, 1:] > 0] += len(rows)
+        code = np.ascontiguousarray(np.vstack([rows[:, :3], code]), "u4")
+        return Tape(code, np.r_[rows[:, 3], self.numbers]), len(rows)
+
 
 @inner
 def _power(a: float, k: float) -> tuple[float, float]:

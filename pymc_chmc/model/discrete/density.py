@@ -220,6 +220,8 @@ class DiscreteDensity(Density):
         joint, code, found = self.joint, self.code, self._found
         indicators = np.flatnonzero((code.strides == 1) & (code.highs - code.lows == 1))
         coordinates, elements = switched(found.logp, joint.held, joint.position, indicators)
+        is_line = ~np.isin(coordinates, self.angles)
+        coordinates, elements = coordinates[is_line], elements[is_line]
         if not coordinates.size:
             return
         with contextlib.suppress(SamplingError, NotSummedError), _or_not_summed():

@@ -14,6 +14,7 @@ from pymc_chmc.native.jit import Floats
 from pymc_chmc.warmup.difficulty import predicted_cost, step_cost
 from pymc_chmc.warmup.linear_fit import fit_linear
 from pymc_chmc.warmup.scale_map.fit import fit_laplace, through
+from pymc_chmc.warmup.scale_map.limits import limited
 from pymc_chmc.warmup.scale_map.surrogate import Surrogate
 from pymc_chmc.warmup.tuning import Evidence, Proposal
 
@@ -22,6 +23,7 @@ _BUDGET_GRADIENTS, _SMALL_BUDGET = 8.0, 200_000.0
 _LEAN_GRADIENTS = 0.5  # a dearer one is compared with one that drops terms to cost no more
 _UNCERTAIN, _FOR_A_NECK = 0.3, 2.0  # a scale's deviation, and a ratio of costs
 _TRIAL_DRAWS = 80  # enough for a rough low-rank fit
+_OFF_CENTRE = 4.0  # a typical force of this size shows a fit that is so many deviations off
 Draws = tuple[Floats, Floats]  # positions and gradients
 Fitted = tuple[Composition, Diagonal, Draws]
 
@@ -65,6 +67,10 @@ def propose(
     doubt = _FOR_A_NECK if diagonal.scale[structure.scales].max() > _UNCERTAIN else 1.0
     if step_cost(gradient_cost + maps.cost(), start.size) > doubt * to_beat:
         raise NoStructureError("even a perfect map would not repay its arithmetic")
+    if structure.curves:
+        factors = np.concatenate([[], *structure.factors])  # whose entries cannot move alone
+        if within := limited(maps, diagonal, np.setdiff1d(structure.scales, factors), evaluator):
+            maps, to_beat = within, 0.0  # its draws overshot, so only a chain's own can judge it
     maps.inverse(start, start)  # compiles it here, and not in every forked worker
     return Proposal(maps, diagonal, structure.scales, to_beat)
 
@@ -81,6 +87,8 @@ def _by_optimising(
     finite = np.isfinite(found.logps)
     if 2 * finite.sum() < _TRIAL_DRAWS:
         raise NoStructureError("most draws from the fit are impossible")
+    if np.abs(np.median(found.forces[finite], axis=0) * deviations).max() > _OFF_CENTRE:
+        raise NoStructureError("the fit has left the posterior's bulk")
     return maps, Diagonal(centre, deviations), (found.positions[finite], found.outputs[finite, :-1])
 
 
