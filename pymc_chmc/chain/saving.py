@@ -9,7 +9,7 @@ from pymc_chmc.chain.codec import Codec
 from pymc_chmc.chain.dear.driver import DearDriver, Resting
 from pymc_chmc.chain.dear.emulation import Emulation
 from pymc_chmc.chain.dear.inner import Moves
-from pymc_chmc.chain.dear.slicing import SliceTuner, Slicing
+from pymc_chmc.chain.dear.leaps import Leaps
 from pymc_chmc.chain.driver import Driver
 from pymc_chmc.chain.options import Options
 from pymc_chmc.chain.state import Chain
@@ -29,6 +29,7 @@ from pymc_chmc.native.jit import SOURCE_DIGEST, Floats
 from pymc_chmc.warmup.bend_fit import BendTuner
 from pymc_chmc.warmup.coordinates import CoordinateTuner
 from pymc_chmc.warmup.emulator.emulator import Emulator
+from pymc_chmc.warmup.emulator.shear import Shear
 from pymc_chmc.warmup.emulator.warp import Warp
 from pymc_chmc.warmup.history import History
 from pymc_chmc.warmup.hot_start import Checkpoint, HotStart
@@ -37,6 +38,7 @@ from pymc_chmc.warmup.path_length import LengthTuner
 from pymc_chmc.warmup.refresh import Refresh, Tuning
 from pymc_chmc.warmup.scale_map.tuner import ScaleTuner
 from pymc_chmc.warmup.schedule import WarmUp
+from pymc_chmc.warmup.slicing import SliceTuner, Slicing
 from pymc_chmc.warmup.step_size import TUNER
 from pymc_chmc.warmup.sweeps import SweepTuner
 from pymc_chmc.warmup.tuning import Brief, Proposal
@@ -46,7 +48,7 @@ from pymc_chmc.warmup.windows import Windows
 _LASTING = (
     *(Composition, Diagonal, LowRank, Bends, Polar, Differences, ConditionalGaussian),
     *(LinearisedGaussian, Pattern, Terms, Tape, Plan, Tuning),
-    *(Emulation, Emulator, Warp, Moves, Slicing),
+    *(Emulation, Emulator, Shear, Warp, Moves, Leaps, Slicing),
 )
 # These may change freely: another release starts an unfinished warm-up again.
 _PASSING = (

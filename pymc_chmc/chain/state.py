@@ -17,7 +17,7 @@ from pymc_chmc.warmup.sweeps import SweepTuner
 if TYPE_CHECKING:
     from pymc_chmc.chain.dear.driver import Resting
     from pymc_chmc.chain.dear.emulation import Emulation
-    from pymc_chmc.chain.dear.slicing import SliceTuner, Slicing
+    from pymc_chmc.warmup.slicing import SliceTuner, Slicing
 
 
 class Chain:

@@ -39,14 +39,14 @@ def offer(density: "Density", reading: Reading | None) -> Offer | None:
         can_emulate = laplace is not None
     if density.has_gradient and not can_emulate:
         return None
-    return Offer(density.size, density.values, laplace, can_emulate)
+    return Offer(density.size, density.values, laplace, can_emulate, density.angles)
 
 
 def offer_of(density: "Density", few: Ints) -> Offer:
     """Return the offer that emulates these coordinates."""
     reading = density.read() if few.size < density.size else None
     laplace = reading and Laplace(Split(reading.logp, reading.position, few))
-    return Offer(density.size, density.values, laplace, can_emulate=True)
+    return Offer(density.size, density.values, laplace, True, density.angles)
 
 
 def _laplace(density: "Density", reading: Reading) -> Laplace:

@@ -11,7 +11,6 @@ from pymc.exceptions import SamplingError
 
 from pymc_chmc.chain.dear.emulation import Emulation
 from pymc_chmc.chain.dear.offer import LEAST_TUNE, Offer
-from pymc_chmc.chain.dear.slicing import Slicing
 from pymc_chmc.chain.options import Options
 from pymc_chmc.core.stats import OF_EMULATORS, OF_SLICES
 from pymc_chmc.expressions.nodes import Ints
@@ -27,6 +26,7 @@ from pymc_chmc.model.vector_program import VectorProgram
 from pymc_chmc.native.evaluator import VectorFunction
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.warmup.angles import NO_ANGLES
+from pymc_chmc.warmup.slicing import Slicing
 from pymc_chmc.warmup.tuning import Proposal
 
 

@@ -8,7 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_chmc.native.jit import Floats
-from pymc_chmc.warmup.peak import Peak, climbed, is_negligible, shaped
+from pymc_chmc.warmup.masses import is_negligible
+from pymc_chmc.warmup.peak import Peak, climbed, shaped
 
 MOST_COORDINATES = 40  # a peak's shape costs their square
 LEAST_COST = 3e4  # multiply-adds; barriers grow with the data, and so does what a search may cost
@@ -34,9 +35,10 @@ def better_mode(evaluate: Callable[[Floats], Floats], here: Floats, start: Float
             return None
         if finds == _ENOUGH_FINDS:
             break
+    chosen = own
     if best is not own:
         own, best = shaped(climber.values, own), shaped(climber.values, best)
-    chosen = best if is_negligible(own, best) else own
+        chosen = best if is_negligible(climber.values, own, best, rng) else own
     return chosen if climber.is_top(chosen) else None
 
 

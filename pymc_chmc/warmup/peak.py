@@ -13,7 +13,10 @@ from pymc_chmc.native.jit import Floats
 
 Values = Callable[[Floats], Floats]  # the log density of each row; -inf where it is not finite
 _SMALL_GAIN = 0.1
-_NEGLIGIBLE = 15.0  # in log mass
+_ROUNDING = 1e-15  # relative, of a log density
+_FIRST_PROBE, _PROBE_GROWTH, _WIDTH_PROBES = 0.01, 100.0, 16
+_PATIENCE, _FAR_GAIN = 3, 100.0  # steps, and the log density that they gain on a far start
+_EXTREME = 1e3  # BFGS soon learns any width within this factor of 1
 _BACKTRACKS, _PROBES, _SHAPINGS = 10, 14, 5
 _DROP = 0.15  # of the log density, at which a curvature is measured
 _FLATTEST, _ROUND_ENOUGH = 0.01, 0.12  # eigenvalues, where the measured axes have 1
@@ -27,17 +30,39 @@ class Peak(NamedTuple):
     root: Floats
 
 
-def is_negligible(peak: Peak, other: Peak) -> bool:
-    """Say whether a mode has next to no mass beside the other, by Laplace's approximation."""
-    masses = [each.level + np.linalg.slogdet(each.root)[1] for each in (peak, other)]
-    return bool(masses[0] < masses[1] - _NEGLIGIBLE)
+def unshaped(values: Values, x: Floats, level: float) -> Peak:
+    """Return a start whose axes are the coordinates, each in its own units if those are extreme."""
+    steps, widths = np.full(x.size, _FIRST_PROBE) * np.maximum(np.abs(x), 1.0), np.ones(x.size)
+    rounding, open_ = _ROUNDING * max(abs(level), 1.0), np.arange(x.size)
+    for _ in range(_WIDTH_PROBES):
+        ahead, behind = (level - values(x + way * np.diag(steps)[open_]) for way in (1, -1))
+        with np.errstate(all="ignore"):
+            bends, changes = ahead + behind, np.maximum(np.abs(ahead), np.abs(behind))
+            is_seen = np.isfinite(bends) & (bends > 1e3 * rounding)
+            widths[open_] = np.where(is_seen, steps[open_] / np.sqrt(bends), widths[open_])
+        # Go on where the probe was so short that nothing changed, or so long that all was lost.
+        is_short, is_long = ~is_seen & (changes + rounding < _DROP / 100), np.isinf(changes)
+        steps[open_] *= np.where(is_short, _PROBE_GROWTH, 1 / _PROBE_GROWTH)
+        widths[open_[is_short | is_long]] = steps[open_[is_short | is_long]]
+        if not (open_ := open_[is_short | is_long]).size:
+            break
+    return Peak(x, level, np.diag(np.where(np.abs(np.log(widths)) > np.log(_EXTREME), widths, 1.0)))
 
 
 def _by_differences(values: Values, x: Floats, level: float, covariance: Floats) -> Floats:
-    size = np.maximum(np.abs(x), 1.0)
-    nudges = np.clip(1e-4 * np.sqrt(np.abs(np.diag(covariance))), 1e-10 * size, 1e-5 * size)
-    slope = (values(x + np.diag(nudges)) - level) / nudges
-    return np.where(np.isfinite(slope), slope, 0.0)
+    nudges = np.maximum(1e-4 * np.sqrt(np.abs(np.diag(covariance))), 1e-10 * np.abs(x))
+    gains = values(x + np.diag(nudges)) - level
+    # Beside one coordinate that is far out, rounding is all that the others show.
+    return (
+        np.where(np.isfinite(gains) & (np.abs(gains) > _ROUNDING * abs(level)), gains, 0.0) / nudges
+    )
+
+
+def root_of(covariance: Floats) -> Floats:
+    """Return a square root that keeps its digits, whatever the coordinates' units."""
+    widths = np.sqrt(np.abs(np.diag(covariance)))
+    variances, axes = np.linalg.eigh(covariance / widths / widths[:, None])
+    return np.asarray(widths[:, None] * axes * np.sqrt(np.maximum(variances, 1e-14)))
 
 
 def climbed(
@@ -49,6 +74,7 @@ def climbed(
     """Go up by BFGS. After the start, a slope is asked for where `values` was last called."""
     (x, level, root), reach, calm = start, 1.0, 0
     covariance, last = root @ root.T, None
+    units = np.maximum(np.linalg.norm(root, axis=1), 1.0)
     is_guess = np.array_equal(root, np.eye(x.size))
     for _ in range(40 + 8 * x.size):
         if calm == 2 or (is_over is not None and is_over(x, level)):
@@ -65,7 +91,7 @@ def climbed(
         elif last is not None:
             covariance = 4 * covariance  # the way is not concave, so go further
         step = covariance @ slope
-        if not 0 < (longest := np.abs(step).max()) < np.inf:
+        if not 0 < (longest := np.abs(step / units).max()) < np.inf:
             break
         step *= min(1.0, reach / longest)
         for backtracks in range(_BACKTRACKS):  # noqa: B007
@@ -77,8 +103,19 @@ def climbed(
         reach *= 2.0 if longest > reach and not backtracks else 1.0
         calm = calm + 1 if found - level < _SMALL_GAIN else 0
         x, level, last = x + step, found, (step, slope)
-    variances, axes = np.linalg.eigh(covariance)
-    return Peak(x, float(level), axes * np.sqrt(np.maximum(variances, 1e-14 * variances[-1])))
+    return Peak(x, float(level), root_of(covariance))
+
+
+def near_the_bulk(values: Values, start: Peak) -> Peak:
+    """Climb only while the gains are too large for a chain's own moves, so never into a neck."""
+    levels: list[float] = []
+
+    def is_near(_: Floats, level: float) -> bool:
+        levels.append(level)
+        return len(levels) > _PATIENCE and level - levels[-1 - _PATIENCE] < _FAR_GAIN
+
+    top = climbed(values, start, is_near)
+    return start if top.level - start.level < _FAR_GAIN else unshaped(values, *top[:2])
 
 
 def shaped(values: Values, peak: Peak) -> Peak:

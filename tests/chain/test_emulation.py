@@ -9,10 +9,10 @@ from pymc_chmc.chain.dear import rounds
 from pymc_chmc.chain.dear.emulation import Emulation, Walker
 from pymc_chmc.chain.dear.inner import InnerChain
 from pymc_chmc.chain.dear.joining import joined
-from pymc_chmc.chain.dear.slicing import Slicing, sweep
 from pymc_chmc.chain.dear.truth import Truth
 from pymc_chmc.warmup.emulator.emulator import Emulator
 from pymc_chmc.warmup.peak import Peak, climbed, shaped
+from pymc_chmc.warmup.slicing import Slicing, sweep
 
 TAILS = (0.005, 0.03, 0.25, 0.5, 0.75, 0.97, 0.995)
 

@@ -11,7 +11,6 @@ import numpy as np
 from pymc_chmc.chain.dear.emulation import Emulation, Walker
 from pymc_chmc.chain.dear.joining import joined
 from pymc_chmc.chain.dear.offer import LEAST_TUNE, Offer
-from pymc_chmc.chain.dear.slicing import SliceTuner, Slicing, sweep
 from pymc_chmc.chain.dear.truth import Latent, Truth, Whole
 from pymc_chmc.chain.driver import Driver, Target
 from pymc_chmc.chain.state import Chain
@@ -20,9 +19,12 @@ from pymc_chmc.maps.diagonal import Diagonal
 from pymc_chmc.maps.interface import Composition
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.warmup.approach import JITTERS
+from pymc_chmc.warmup.peak import near_the_bulk, unshaped
 from pymc_chmc.warmup.refresh import Tuning
+from pymc_chmc.warmup.slicing import SliceTuner, Slicing, sweep
 
 _FIRST_AXES = 0.3
+_NEAR_AXES = 1.0  # a failure within so many deviations of the last draw cuts off some mass
 
 
 class DearTarget(Target, Protocol):
@@ -90,13 +92,19 @@ class DearDriver:
                 self._note(walker)
                 self._mark_bulk(walker)
                 return
+            chain.unbilled = truth.calls
         self._truth = None
         if self.target.has_gradient:
             self._ordinary().start(position, warm_up=warm_up, tune=tune)
         elif found := self._finite_start(self._whole(), position, jitters):
-            chain.position[:], chain.output[:-1], chain.output[-1] = found[0], np.nan, found[1]
-            chain.mover = Slicing(_FIRST_AXES * np.eye(position.size))
+            truth = self._whole()
+            peak = unshaped(truth.values, *found)
+            if warm_up:
+                peak = near_the_bulk(truth.values, peak)
+            chain.position[:], chain.output[:-1], chain.output[-1] = peak.centre, np.nan, peak.level
+            chain.mover = Slicing(_FIRST_AXES * peak.root, self.target.angles)
             chain.settling = SliceTuner() if warm_up else None
+            chain.unbilled += truth.calls
         else:
             raise self.target.bad_start(position)
 
@@ -110,7 +118,7 @@ class DearDriver:
         return None
 
     def _whole(self) -> Truth:
-        return self._truth or self._using(Whole(self._offer.whole()))
+        return self._truth or self._using(Whole(self._offer.whole(), self.target.angles))
 
     def _mark_bulk(self, walker: Walker) -> None:
         """Let the chain's maps say where the posterior lies, for whoever surveys it."""
@@ -206,14 +214,22 @@ class DearDriver:
     def _slice(self, slicing: Slicing, record: Any) -> None:
         chain, truth = self.chain, self._whole()
         position, logp, calls, counts = chain.position, chain.output[-1], truth.calls, np.zeros(2)
+
+        def log_density(point: Floats) -> float:
+            failures, found = truth.failures, truth.try_at(point)
+            if truth.failures > failures:  # which matters unless the slice has stepped far out
+                steps = np.linalg.solve(slicing.axes.T, point - position)
+                record["diverging"] |= np.abs(steps).max() < _NEAR_AXES
+            return found
+
         for _ in range(1 if chain.settling else self._thin):
-            position, logp, *steps = sweep(slicing, truth.try_at, position, logp, self.rng)
+            position, logp, *steps = sweep(slicing, log_density, position, logp, self.rng)
             counts += steps
         chain.position[:], chain.output[-1] = position, logp
         record["nstep_out"], record["nstep_in"] = counts
         record["n_steps"], record["acceptance_rate"] = truth.calls - calls, 1.0
         record["energy"] = np.nan
         if isinstance(chain.settling, SliceTuner):
-            chain.mover = chain.settling.update(slicing, position)
+            chain.mover = chain.settling.update(slicing, position, logp)
         spread = np.linalg.norm(slicing.axes, axis=0)
         chain.maps = Composition([Diagonal(position.copy(), spread)])

@@ -9,11 +9,12 @@ from scipy import special
 
 from pymc_chmc.chain.dear import rounds
 from pymc_chmc.chain.dear.inner import InnerChain, Moves
+from pymc_chmc.chain.dear.leaps import Leaps
 from pymc_chmc.chain.dear.truth import Latent, Truth
 from pymc_chmc.core.stats import STATS
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.warmup.emulator.emulator import Emulator
-from pymc_chmc.warmup.peak import Peak, climbed, shaped
+from pymc_chmc.warmup.peak import climbed, shaped, unshaped
 
 # A move may be a random walk: seldom, unless the emulator has far too little density there.
 _FEWEST_WALKS, _MOST_WALKS, _WALKING_MISFIT = 0.001, 0.7, 2.0
@@ -31,6 +32,7 @@ class Emulation(NamedTuple):
     tries: int  # true evaluations a draw
     sites: Floats | None = None  # these two, if there are latent variables
     latent_moves: Moves | None = None
+    leaps: Leaps = Leaps()
 
 
 def fitted(
@@ -49,16 +51,23 @@ def fitted(
             other.sites[:] = first.sites  # type: ignore[attr-defined]
         return in_parallel(truths, points)
 
-    peak = Peak(start, -math.inf, np.eye(start.size))
+    peak = None
     for _ in range(2 if isinstance(first, Latent) else 1):
+        here = start if peak is None else peak.centre
         if isinstance(first, Latent):
-            first.fit_sites(peak.centre)
-        if not math.isfinite(level := values(peak.centre[None])[0]):
+            first.fit_sites(here)
+        if not math.isfinite(level := values(here[None])[0]):
             return None
-        peak = climbed(values, peak._replace(level=level))
+        peak = climbed(
+            values, peak._replace(level=level) if peak else unshaped(values, here, level)
+        )
+    assert peak is not None
+    for truth in truths:
+        truth.middle = peak.centre
     if (found := rounds.fitted(values, shaped(values, peak), rng, coupling)) is None:
         return None
-    emulation = Emulation(few, found.emulator, found.moves, tries_for(found.acceptance))
+    tries = tries_for(found.acceptance) * (1 + round(3 * found.leaps.share))
+    emulation = Emulation(few, found.emulator, found.moves, tries, leaps=found.leaps)
     if not isinstance(first, Latent):
         return emulation
     if not math.isfinite(first.try_at(found.emulator.peak.centre)):
@@ -93,6 +102,9 @@ class Walker:
         self._inner = InnerChain.with_moves(emulation.emulator.listing(), rng, emulation.moves)
         self.z, self.logp = np.zeros(emulation.emulator.centre.size), -math.inf
         self.point, self._stretch = self.z, 0.0  # as the model has them, and the log-Jacobian there
+        self._bulk = special.chdtri(self.z.size, 1e-3)  # nearly all draws have a smaller |z|²
+        self._has_failed = False
+        truth.middle = emulation.emulator.peak.centre
 
     @property
     def lp(self) -> float:
@@ -106,7 +118,7 @@ class Walker:
             logp + emulator.log_jacobians(z)[0] - emulator.level - self._inner.outputs(z)[0, -1]
         )
         squares = np.square(z).sum()
-        is_near = squares < _NEAR * special.chdtri(z.size, 1e-3)
+        is_near = squares < _NEAR * self._bulk
         return bool(is_near and -_COVERED_MISFIT - squares / 4 < misfit < _COVERED_MISFIT)
 
     def go_to(self, z: Floats) -> bool:
@@ -123,19 +135,19 @@ class Walker:
 
     def draw(self, tries: int) -> "Draw":
         """Move the few parameters so many times, and any latent variables after each."""
-        chances, diverging, inner, calls = 0.0, False, self._inner.stats[0], self.truth.calls
+        chances, inner, calls, self._has_failed = 0.0, self._inner.stats[0], self.truth.calls, False
         for _ in range(tries):
             log_ratio = self._move()
             chances += math.exp(min(log_ratio, 0.0))
             if isinstance(self.truth, Latent) and (moves := self.emulation.latent_moves):
                 self.logp, (inner,) = self.truth.move(moves, self._rng)
-                diverging |= inner["diverging"]
+                self._has_failed |= inner["diverging"]
         record = np.zeros((), STATS)
         record["energy"] = inner["energy"] + inner["lp"] - self.lp
         for name in ("step_size", "path_length", "n_trajectories", "split_integrator"):
             record[name] = inner[name]
         record["energy_error"], record["acceptance_rate"] = -log_ratio, chances / tries
-        record["diverging"], record["emulated"] = diverging, True
+        record["diverging"], record["emulated"] = self._has_failed, True
         record["n_steps"] = self.truth.calls - calls
         record["metric_latents"] = len(getattr(self.truth, "many", ()))
         return Draw(chances / tries, record)
@@ -143,11 +155,19 @@ class Walker:
     def _move(self) -> float:
         """Make one exact move, and return the logarithm of the ratio that decided it.
 
-        With the chance s(x) it is a run of random-walk steps that are reversible for p·s.
+        A fixed share are leaps, which Metropolis and Hastings's test keeps in balance. Of the rest,
+        with the chance s(x) it is a run of random-walk steps that are reversible for p·s.
         Otherwise it is transitions that are reversible for q, whose end y is kept with
         min(1, w(y) / w(x)), where w = p·(1 - s) / q. Either way, p is in balance.
         """
         rng, size = self._rng, self.z.size
+        if rng.random() < (leaps := self.emulation.leaps).share:
+            z = leaps.draw(size, rng)
+            there = self._evaluated(z)
+            log_ratio = sum(there[1:]) - self.logp - self._stretch
+            log_ratio += leaps.log_density(self.z) - leaps.log_density(z)
+            self._is_accepted(z, *there, log_ratio)
+            return log_ratio
         level = self.emulation.emulator.level + self.truth.surplus()
         misfit = self.logp + self._stretch - level - self._inner.place(self.z)
         if rng.random() >= _chance_of_a_walk(misfit):
@@ -162,9 +182,7 @@ class Walker:
         self, z: Floats, emulated: float, level: float, misfit: float, walks: bool
     ) -> tuple[float, float]:
         """Pay for one true evaluation. Return the log ratio, and log p/q where the chain now is."""
-        emulator = self.emulation.emulator
-        logp = self.truth.try_at(point := emulator.positions(z))
-        stretch = float(emulator.log_jacobians(z))
+        point, logp, stretch = self._evaluated(z)
         if not math.isfinite(new_misfit := logp + stretch - level - emulated):
             return -math.inf, misfit
         there, here = _chance_of_a_walk(new_misfit), _chance_of_a_walk(misfit)
@@ -172,8 +190,23 @@ class Walker:
             log_ratio = (logp + stretch) - (self.logp + self._stretch) + math.log(there / here)
         else:
             log_ratio = new_misfit - misfit + math.log((1 - there) / (1 - here))
-        if math.log1p(-self._rng.random()) > log_ratio:
-            return log_ratio, misfit
+        return log_ratio, new_misfit if self._is_accepted(
+            z, point, logp, stretch, log_ratio
+        ) else misfit
+
+    def _evaluated(self, z: Floats) -> tuple[Floats, float, float]:
+        """Return the point in the model's coordinates, its log density and the log-Jacobian."""
+        emulator, failures = self.emulation.emulator, self.truth.failures
+        logp = self.truth.try_at(point := emulator.positions(z))
+        # Far out, a solver may overflow and cut nothing off.
+        self._has_failed |= self.truth.failures > failures and bool(z @ z < self._bulk)
+        return point, logp, float(emulator.log_jacobians(z))
+
+    def _is_accepted(
+        self, z: Floats, point: Floats, logp: float, stretch: float, log_ratio: float
+    ) -> bool:
+        if not math.log1p(-self._rng.random()) <= log_ratio:
+            return False
         self.z, self.point, self.logp, self._stretch = z, point, logp, stretch
         self.truth.keep()
-        return log_ratio, new_misfit
+        return True

@@ -9,7 +9,8 @@ from pymc_chmc.chain.dear.emulation import Emulation, Walker
 from pymc_chmc.chain.dear.truth import Latent, Truth
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.support.log import log
-from pymc_chmc.warmup.peak import Peak, climbed, is_negligible, shaped
+from pymc_chmc.warmup.masses import is_negligible
+from pymc_chmc.warmup.peak import climbed, shaped, unshaped
 
 _SETTLING, _TRIAL = 4, 18  # moves
 _LEAST_ACCEPTANCE = 0.2
@@ -21,11 +22,12 @@ def joined(
 ) -> Walker | None:
     """Return the chain in the bulk of its mode, unless its own draws speak against the emulator."""
     walker, theirs = Walker(shared, truth, rng), shared.emulator.peak
-    peak = climbed(truth.values, Peak(start, level, np.eye(start.size)), walker.covers)
+    start = truth.in_its_turn(start)
+    peak = climbed(truth.values, unshaped(truth.values, start, level), walker.covers)
     if not walker.covers(peak.centre, peak.level):
         peak = shaped(truth.values, peak)
     if not walker.covers(peak.centre, peak.level):
-        if is_negligible(peak, theirs):
+        if is_negligible(truth.values, peak, theirs, rng):
             peak = peak._replace(centre=theirs.centre)
         elif own := emulation.fitted([truth], _alone, peak.centre, rng, shared.moves.plan.coupling):
             walker = Walker(own, truth, rng)

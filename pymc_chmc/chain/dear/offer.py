@@ -10,6 +10,7 @@ from pymc_chmc.chain.dear import emulation
 from pymc_chmc.chain.dear.emulation import Emulation
 from pymc_chmc.chain.dear.truth import Latent, Truth, Whole
 from pymc_chmc.expressions.latent.laplace import Laplace
+from pymc_chmc.expressions.nodes import Ints
 from pymc_chmc.native import blas
 from pymc_chmc.native.evaluator import VectorFunction
 from pymc_chmc.native.jit import Floats
@@ -28,14 +29,20 @@ class Offer:
         whole: Callable[[], VectorFunction],
         laplace: Laplace | None,
         can_emulate: bool,
+        angles: Ints,
     ) -> None:
         self.whole, self.laplace, self.can_emulate = whole, laplace, can_emulate
         self.few = np.arange(size) if laplace is None else laplace.few
+        self.angles = angles
         self._found: dict[tuple[bytes, float], Emulation | None] = {}
 
     def truth(self, sites: Floats | None = None) -> Truth:
         """Return the true density for one thread."""
-        return Whole(self.whole()) if self.laplace is None else Latent(self.laplace, sites)
+        return (
+            Whole(self.whole(), self.angles)
+            if self.laplace is None
+            else Latent(self.laplace, sites)
+        )
 
     def emulation(self, start: Floats, coupling: float, threads: int = 1) -> Emulation | None:
         """Return the one for chains that start here. The threads never change it."""

@@ -7,12 +7,13 @@ from scipy import special
 
 from pymc_chmc.chain.dear import scouts
 from pymc_chmc.chain.dear.inner import InnerChain, Moves
+from pymc_chmc.chain.dear.leaps import Leaps
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.support.log import log
 from pymc_chmc.warmup.emulator.emulator import Emulator
 from pymc_chmc.warmup.emulator.regression import Problem, Settings
 from pymc_chmc.warmup.emulator.warp import Warp
-from pymc_chmc.warmup.peak import Peak, Values
+from pymc_chmc.warmup.peak import Peak, Values, root_of
 
 _MOST_ROUNDS = 7
 _TUNE, _DRAWS, _TRANSITIONS = 80, 360, 4
@@ -20,6 +21,9 @@ _TUNE, _DRAWS, _TRANSITIONS = 80, 360, 4
 _PUSHES, _SHARES = np.array([1.0, 1.4, 2.1]), np.array([0.64, 0.24, 0.12])
 # A hole this far below the mode, in log density, is let be; one this near rules the emulator out.
 _FAR_DOWN, _TOO_HIGH = 7.0, 4.0
+_RIDGE_DEPTH = (
+    3.0  # points that are no further below the top, besides ½ a dimension, show its curve
+)
 _MOST_LOWERINGS, _STRAYED = 4, 2.0
 _GOOD, _FAIR = 0.87, 0.3  # acceptance rates
 _STICKY, _STICKY_MASS = 0.1, 0.01  # a chain leaves such a point with no more than this chance
@@ -31,6 +35,7 @@ class Fitted(NamedTuple):
     emulator: Emulator
     moves: Moves
     acceptance: float
+    leaps: Leaps
 
 
 class _Rounds:
@@ -83,7 +88,15 @@ class _Rounds:
 
     def refit(self) -> None:
         """Fit all the values. Bumps that pull the draws far out of the base are lowered."""
-        base = _recentred(self.emulator, self._draws, self._inner.outputs(self._draws)[:, :-1])
+        old, size = self.emulator, self._draws.shape[1]
+        on_ridge = self.positions[self.logps > self.logps.max() - _RIDGE_DEPTH - size / 2]
+        if (shear := old.shear.refined(on_ridge)) is old.shear:
+            base = _recentred(old, self._draws, self._inner.outputs(self._draws)[:, :-1])
+        else:
+            straight = shear.inverse(on_ridge)
+            root = root_of(np.atleast_2d(np.cov(straight.T)))
+            base, self._settings = Emulator.at(Peak(straight.mean(axis=0), 0.0, root)), Settings()
+        base = base._replace(shear=shear)
         problem = Problem(base, self.positions, self.logps)
         settings = self._settings = problem.tuned(self._settings)
         for _ in range(_MOST_LOWERINGS):
@@ -110,7 +123,8 @@ def fitted(values: Values, peak: Peak, rng: np.random.Generator, coupling: float
         return None
     if scouts.has_heavy_tail(rounds.compare, rounds.emulator):
         return None
-    return Fitted(rounds.emulator, rounds.moves, acceptance)
+    leaps = Leaps.toward(*scouts.far_masses(rounds.compare, size, rng), size)
+    return Fitted(rounds.emulator, rounds.moves, acceptance, leaps)
 
 
 def _judged(
@@ -129,7 +143,7 @@ def _judged(
 
 def _recentred(emulator: Emulator, draws: Floats, slopes: Floats) -> Emulator:
     """Return a new warp, and the base behind it whose Σ solves Σ·cov(slopes)·Σ = cov(draws)."""
-    old, positions = emulator.centre + draws @ emulator.root.T, emulator.positions(draws)
+    positions = emulator.warp.forward(old := emulator.centre + draws @ emulator.root.T)
     slopes = np.linalg.solve(emulator.root.T, slopes.T).T - emulator.warp.turns(old)
     draws = (warp := Warp.fitted(positions)).inverse(positions)
     slopes *= np.exp(warp.log_slopes(draws) - emulator.warp.log_slopes(old))

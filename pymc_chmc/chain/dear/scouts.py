@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy import special
 
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.warmup.emulator.emulator import Emulator
@@ -14,6 +15,8 @@ _GENERATIONS, _LEAST_MISFIT = 4, 0.7
 _STICKY_MISFIT = 2.0
 _TAIL_BEGINS, _TAIL_MASS = 7.0, 0.008
 _PUSH, _JITTER = 0.25, 0.6
+_RAYS, _BEYOND_THE_BULK, _OCTAVES = 4, 7.0, 20
+_NO_MASS = -10.0  # in log mass, beside the mode's
 
 
 def _both_ways(emulator: Emulator) -> Floats:
@@ -38,6 +41,31 @@ def has_heavy_tail(compare: Compare, emulator: Emulator) -> bool:
             return True
         points = 2 * points[lasts]
     return False
+
+
+def far_masses(compare: Compare, size: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Follow rays outward, to find a broad base under the peak, however low it lies.
+
+    Return some radii, and the mass of an octave at each, beside a unit Gaussian's.
+    """
+    rays = rng.standard_normal((_RAYS, size))
+    rays /= np.linalg.norm(rays, axis=1, keepdims=True)
+    unit = special.gammaln(size / 2) + (size / 2 - 1) * np.log(2)
+    radii = (np.sqrt(size) + _BEYOND_THE_BULK) * np.r_[
+        0.5, 0.7, 1.0, 1.25, 2.0 ** np.arange(1, _OCTAVES)
+    ]
+    masses, last = np.zeros(radii.size), np.full(_RAYS, -np.inf)
+    for k, radius in enumerate(radii):
+        true, emulated = compare(radius * rays)
+        logs = true + size * np.log(radius) - unit
+        masses[k] = np.exp(np.minimum(logs, 5.0)) @ (true - emulated > _LEAST_MISFIT) / _RAYS
+        # A base's mass grows with the radius for as long as its density stays level.
+        could_matter = logs + size * np.log(radii[-1] / radius) > _NO_MASS
+        lasts = (logs > _NO_MASS) | (could_matter & (logs > last - 1)) | (k < 3)
+        if not (rays := rays[lasts]).size:
+            break
+        last = logs[lasts]
+    return radii, masses
 
 
 def chase(

@@ -10,28 +10,31 @@ from scipy.linalg import blas
 from pymc_chmc.chain.dear.inner import InnerChain, Moves
 from pymc_chmc.expressions.code.listing import Listing
 from pymc_chmc.expressions.latent.laplace import Laplace
+from pymc_chmc.expressions.nodes import Ints
 from pymc_chmc.native.evaluator import Evaluator, StoppedError, VectorFunction
 from pymc_chmc.native.jit import Floats
+from pymc_chmc.warmup.angles import NO_ANGLES
 
 _PAIRS = 4  # of opposite draws of u, over which the marginal density is averaged
 _SITE_DRAWS, _SITE_PASSES = 32, 8
 
 
-def finite_or_impossible(logps: Any) -> Any:
-    """Take NaN, and an infinite density too, for a point that no chain may visit."""
-    return np.where(np.isfinite(logps), logps, -np.inf)
-
-
 class Truth:
     """Remembers the last point that was tried and the last that was kept."""
 
-    calls = 0
+    calls = failures = 0
+    angles = NO_ANGLES
+    middle: Floats | None = None  # an emulator knows only the turn of each angle around it
     stop: threading.Event | None = None
 
     def _count(self) -> None:
         if self.stop is not None and self.stop.is_set():
             raise StoppedError
         self.calls += 1
+
+    def _possible(self, logp: float) -> float:
+        self.failures += not math.isfinite(logp)
+        return float(logp) if math.isfinite(logp) else -math.inf
 
     def values(self, points: Floats) -> Floats:
         """Return the log density that the emulator is fitted to."""
@@ -48,18 +51,27 @@ class Truth:
         """Return about what `try_at` gives beyond `values`, at any point."""
         return 0.0
 
+    def in_its_turn(self, point: Floats) -> Floats:
+        """Return the same point, with each angle within half a turn of the middle."""
+        if self.middle is None or not self.angles.size:
+            return point
+        turns = np.zeros(point.size)
+        turns[self.angles] = np.round((point - self.middle)[self.angles] / (2 * np.pi))
+        return point - 2 * np.pi * turns
+
 
 class Whole(Truth):
     """All the parameters are few."""
 
-    def __init__(self, function: VectorFunction) -> None:
-        self._evaluator = Evaluator(function)
+    def __init__(self, function: VectorFunction, angles: Ints) -> None:
+        self._evaluator, self.angles = Evaluator(function), angles
 
     def try_at(self, point: Floats) -> float:
         """Return the log density."""
+        if not np.isfinite(point).all() or (self.in_its_turn(point) != point).any():
+            return -math.inf
         self._count()
-        logp = self._evaluator.map(point[None])[0, -1] if np.isfinite(point).all() else np.nan
-        return float(logp) if math.isfinite(logp) else -math.inf
+        return self._possible(self._evaluator.map(point[None])[0, -1])
 
 
 class _Loaded:
@@ -105,12 +117,12 @@ class Latent(Truth):
         for point, row in zip(points, found, strict=True):
             self._load(point)
             row[:] = [self._tried.run(s * u)[-1] for u in self._probes[:_PAIRS] for s in (1, -1)]
-        return finite_or_impossible(found.mean(axis=1))
+        return np.array([self._possible(mean) for mean in found.mean(axis=1)])
 
     def try_at(self, point: Floats) -> float:
         """Return the log density of these parameters and the whitened latent variables."""
         self._load(point)
-        return float(finite_or_impossible(self._tried.run(self.whitened)[-1]))
+        return self._possible(self._tried.run(self.whitened)[-1])
 
     def keep(self) -> None:
         """Hold on to the factor of the last point that was tried."""

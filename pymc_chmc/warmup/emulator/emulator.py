@@ -11,6 +11,7 @@ from pymc_chmc.expressions.derivatives import gradient_and_value
 from pymc_chmc.expressions.formulas import softplus
 from pymc_chmc.expressions.nodes import Node, constant, gather, make, product, row_sum
 from pymc_chmc.native.jit import Floats
+from pymc_chmc.warmup.emulator.shear import Shear
 from pymc_chmc.warmup.emulator.warp import Warp
 from pymc_chmc.warmup.peak import Peak
 
@@ -23,7 +24,7 @@ _KNOT_WIDTH = 1.3
 
 
 class Emulator(NamedTuple):
-    """A log density of `z`, where the position is `warp(centre + root·z)`:
+    """A log density of `z`, where the position is `shear(warp(centre + root·z))`:
 
     log(exp(t(z) + Σᵢ weightᵢ·exp(-|z - pointᵢ|² / 2·length²) + Σₖ curveₖ(yₖ))^power + floor(z))
     """
@@ -37,6 +38,7 @@ class Emulator(NamedTuple):
     points: Floats
     weights: Floats
     curves: Floats  # a weight for each knot of each coordinate
+    shear: Shear = Shear()
 
     @classmethod
     def plain(cls, warp: Warp, centre: Floats, root: Floats, level: float = 0.0) -> "Emulator":
@@ -58,15 +60,16 @@ class Emulator(NamedTuple):
         """The Gaussian that is like it in the middle."""
         slopes = self.warp.log_slopes(self.centre)
         level, root = self.level - slopes.sum(), np.exp(slopes)[:, None] * self.root
-        return Peak(self.warp.forward(self.centre), level, root)
+        return Peak(self.positions(0 * self.centre), level, root)
 
     def whitened(self, positions: Floats) -> Floats:
         """Return `z` for each row."""
-        return np.linalg.solve(self.root, (self.warp.inverse(positions) - self.centre).T).T
+        warped = self.warp.inverse(self.shear.inverse(positions))
+        return np.linalg.solve(self.root, (warped - self.centre).T).T
 
     def positions(self, whitened: Floats) -> Floats:
         """Undo `whitened`."""
-        return self.warp.forward(self.centre + whitened @ self.root.T)
+        return self.shear.forward(self.warp.forward(self.centre + whitened @ self.root.T))
 
     def log_jacobians(self, whitened: Floats) -> Floats:
         """Return what the log density of `z` has beyond the position's, but for a constant."""
