@@ -20,6 +20,7 @@ WHOLE = (
     *("matmul", "gram", "solve", "cholesky", "inverse", "invert", "determinant", "eigen"),
     *("running_sum", "pick", "place", "loop"),
 )
+_EQUAL = 1e-13  # eigenvalues that differ by no more than this share of the largest
 
 
 def _whole(op: str, size: int, args: list[Node], data: tuple[Any, ...]) -> Node:
@@ -120,12 +121,17 @@ def _of_determinant(y: Node, g: Node, n: int) -> Node:
 
 
 def _of_eigen(y: Node, g: Node, n: int) -> Node:
-    """Uᵀ M U, where M has the values' adjoints on its diagonal, and (U Gᵀ)ᵢⱼ / (wⱼ - wᵢ) off it."""
+    """Uᵀ M U. M has the values' adjoints on its diagonal, and (T - Tᵀ)ᵢⱼ / 2(wⱼ - wᵢ) off it.
+
+    T is U Gᵀ. Eigenvalues that a matrix's structure repeats stay equal as the position moves, so
+    no change of the matrix mixes their vectors, and those entries of M count for nothing.
+    """
     vectors, (i, j) = gather(y, np.arange(n * n)), n * n + np.indices((n, n))
     turns = matmul(vectors, gather(g, np.arange(n * n)), (n, n, n), "NT")
-    middle = apply(
-        "select", i == j, gather(g, i), apply("shrink", turns, gather(y, j) - gather(y, i))
-    )
+    gaps, (least, most) = gather(y, j) - gather(y, i), (gather(y, [n * n + k]) for k in (0, n - 1))
+    are_apart = apply("less", _EQUAL * apply("maximum", -least, most), gaps.then("abs"))
+    mixing = apply("select", are_apart, (turns - transposed(turns, (n, n))) / (2 * gaps), 0)
+    middle = apply("select", i == j, gather(g, i), mixing)
     return matmul(matmul(vectors, middle, (n, n, n), "TN"), vectors, (n, n, n))
 
 

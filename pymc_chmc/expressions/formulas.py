@@ -67,6 +67,12 @@ def modulo(a: Node, b: Node) -> Node:
     return select(apply("less", apply("sign", rest) * b, 0), rest + b, rest)
 
 
+def floor_divide(a: Node, b: Node) -> Node:
+    """Return NumPy's a // b, also where b is 0 or infinite."""
+    whole = apply("rint", (a - apply("fmod", a, b)) / b)
+    return select(b, whole - apply("not_equal", modulo(a, b), apply("fmod", a, b)), a / b)
+
+
 def gammaincc(shape: Node, x: Node) -> Node:
     """Q(1, x) = exp(-x) is the chance of no count, which a hurdle asks for."""
     return apply("exp", -x) if shape.number == 1 else apply("gammaincc", shape, x)

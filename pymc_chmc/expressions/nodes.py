@@ -145,19 +145,9 @@ def _simplified(op: str, a: Node, b: Any = None, c: Any = None) -> Node | None:
     if op == "log" and a.op in ("mul", "div", "share") and _has_exponential_factor(a):
         logs = [apply("log", factor) for factor in a.args]
         return logs[0] + logs[1] if a.op == "mul" else logs[0] - logs[1]
-    if op in ("log", "log1p") and (logit := _logit_of(op, a)) is not None:
-        return -apply("softplus", -logit, apply("log1p", apply("decay", logit)))
     if op in ("log", "abs", "sign") and [x.op for x in (a, *a.args)] == ["mul", "sign", "exp"]:
         return _of_signed_exponential(op, *a.args)
     return _simpler_choice(a, b, c) if op == "select" else None
-
-
-def _logit_of(op: str, a: Node) -> Node | None:
-    """Return x if `op(a)` is log(sigmoid(x)), in a form that would round to log(0) from 37 on."""
-    if (op, a.op) == ("log", "sigmoid"):
-        return a.args[0]
-    is_complement = a.op == "neg" if op == "log1p" else a.op == "sub" and a.args[0].number == 1
-    return -a.args[-1].args[0] if is_complement and a.args[-1].op == "sigmoid" else None
 
 
 def _of_signed_exponential(op: str, sign: Node, size: Node) -> Node:

@@ -90,12 +90,14 @@ def eliminated(a: Node, entries: Ints) -> tuple[Node, Node, Node]:
             sign = apply("select", swaps, -sign, sign)
         pivot = gather(rows[j], own[j])
         logarithm, sign = logarithm + apply("abs", pivot).then("log"), sign * apply("sign", pivot)
-        lead = rows[j] / along(pivot)
+        # Under a pivot of 0 the column is all zeros, and the determinant must not be spoilt.
+        lead = rows[j] / along(apply("select", pivot, pivot, 1))
         rows = [
             lead if i == j else row - along(gather(row, own[j])) * lead
             for i, row in enumerate(rows)
         ]
-    return join([gather(row, own[n:]) for row in rows], [n * batch] * n), logarithm, sign
+    spoilt = gather(apply("select", sign, 0, np.nan), own[n:] % batch)
+    return join([gather(row, own[n:]) + spoilt for row in rows], [n * batch] * n), logarithm, sign
 
 
 def work(node: Node) -> int:

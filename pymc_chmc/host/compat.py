@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pymc
 import pytensor
+import pytensor.tensor as pt
 import xarray
 from pymc.backends import arviz as conversion
 from pymc.initial_point import make_initial_point_fns_per_chain
@@ -26,6 +27,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph.basic import Apply
 from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 from pytensor.link.numba.linker import NumbaLinker
@@ -35,7 +37,8 @@ __all__ = ["compile_function", "get_random_generator"]
 
 PACKED_CHOLESKY_SUFFIX = f"_{pymc.distributions.transforms.CholeskyCovPacked.name}__"
 PYMC_6 = int(pymc.__version__.split(".")[0]) >= 6
-_STEADYING = ("canonicalize", "stabilize", "specialize")
+# Without the shapes that compiling would know, PyTensor 2's rewrites may never end.
+_STEADYING = ("ShapeOpt", "canonicalize", "stabilize", "specialize", "UnShapeOpt")
 _C_LOOP = "pytensor.link.c.cvm"
 
 
@@ -109,13 +112,34 @@ def _rewritten_within(outputs: list[Any], rewrite: Callable[[Any], Any]) -> list
     return list(_rewrite_within(FunctionGraph(outputs=outputs, clone=False), rewrite).outputs)
 
 
+@node_rewriter([pt.log1p])
+def _log_of_complement(_: Any, node: Any) -> Any:
+    """Steady log(1 - sigmoid(x)), which else ends at x = 37. PyMC does so only as it compiles."""
+    product = node.inputs[0].owner
+    if product is None or product.op != pt.mul or len(product.inputs) != 2:
+        return None
+    factor, share = product.inputs
+    if share.owner and share.owner.op == pt.sigmoid and np.all(getattr(factor, "data", 0) == -1):
+        steady = -pt.softplus(share.owner.inputs[0])
+        return [steady] if steady.type == node.outputs[0].type else None
+    return None
+
+
+def _steady_shares(graph: FunctionGraph) -> FunctionGraph:
+    in2out(_log_of_complement).rewrite(graph)
+    return graph
+
+
 def log_density(model: Any, terms: list[Any]) -> Any:
     """Return the graph of the sum of some terms, as PyMC would differentiate it."""
     with without_c_compiler():
         logp = _lowered([model.logp(terms)])
         if not hasattr(pymc.pytensorf, "pregrad_inner_graphs"):
             logp = _rewritten_within(logp, rewrite_pregrad)
-        return rewrite_pregrad(*logp)
+        graph = FunctionGraph(
+            outputs=[rewrite_pregrad(*logp)], copy_inputs=False, copy_orphans=False
+        )
+        return _steady_shares(_rewrite_within(graph, _steady_shares)).outputs[0]
 
 
 def stabilised(outputs: list[Any], has_formulas: bool) -> list[Any]:

@@ -13,6 +13,7 @@ from pytensor.graph.replace import clone_replace
 
 from pymc_chmc.expressions import nodes
 from pymc_chmc.expressions.code.listing import Listing
+from pymc_chmc.expressions.indices import has_live_index
 from pymc_chmc.expressions.nodes import UnsupportedError
 from pymc_chmc.host import compat
 from pymc_chmc.model import coverage, reference
@@ -26,6 +27,7 @@ from pymc_chmc.native.jit import Floats
 from pymc_chmc.support import clock
 from pymc_chmc.support.log import shortcut
 
+_CHECKS = 8  # rows with a NaN, among which NumPy looks for an index that is out of range
 _TOO_WIDE = ("int64", "uint64", "complex64", "complex128")  # for one float64 to hold
 
 
@@ -54,6 +56,7 @@ class _Part(NamedTuple):
 
     function: Program | Listing
     layout: Layout
+    checked: Sequence[Variable] = ()  # graphs with an index that a draw may put out of range
 
 
 class Outputs:
@@ -73,12 +76,15 @@ class Outputs:
         inputs, self._names = Layout(variables, point), list(recorded)
         graphs = {n: pt.as_tensor(v, allow_xtensor_conversion=True) for n, v in recorded.items()}
         self._parts: list[_Part] = []
+        self._variables, self._inputs = variables, inputs
         are_inputs = all(variable in variables for variable in recorded.values())
         given = ({}, True) if are_inputs else (compile_kwargs, rewrite)
         reason = coverage.why_no_vector_code(variables, *given)
         reasons = dict.fromkeys(graphs, reason or "no vector code could be made")
         if reason is None:
-            with shortcut("PyTensor compiles the recorded variables", UnsupportedError):
+            with shortcut(
+                "PyTensor compiles the recorded variables", UnsupportedError, reference.ShapeError
+            ):
                 has_formulas = is_steadied or bool(model.deterministics)
                 steady = compat.stabilised(list(graphs.values()), has_formulas)
                 position, parts = as_inputs(variables, inputs)
@@ -111,12 +117,16 @@ class Outputs:
     def __call__(self, positions: Floats) -> Floats:
         """Return the row of each position."""
         rows = [Evaluator(part.function).map(positions) for part in self._parts]
+        for part, own in zip(self._parts, rows, strict=True):
+            for position in positions[np.isnan(own).any(axis=1)][:_CHECKS] if part.checked else ():
+                point = self._inputs.unflatten(position)
+                reference.evaluate(part.checked, {v: point[v.name] for v in self._variables})
         return rows[0] if len(rows) == 1 else np.hstack(rows)
 
     def variables(self, rows: Floats) -> Point:
         """Return each variable's values, exactly and in its own dtype."""
         values: Point = {}
-        for _, layout in self._parts:
+        for _, layout, _ in self._parts:
             values, rows = values | layout.unflatten(rows), rows[..., layout.size :]
         values |= {name: _whole(values[name], dtype) for name, dtype in self._halved.items()}
         return {name: values[name] for name in self._names}
@@ -148,7 +158,7 @@ def _checked(
     ):
         if wanted is not None and not reference.agree(value, wanted, value.dtype.name):
             raise ArithmeticError(f"the vector code of {name} disagrees with NumPy")
-    return _Part(listing, layout)
+    return _Part(listing, layout, [graph for graph, x in read.values() if has_live_index(x.node)])
 
 
 def _layout(graphs: dict[str, Variable], shapes: Sequence[tuple[int, ...]]) -> Layout:
@@ -176,6 +186,7 @@ def _shapes(graphs: Sequence[Any], position: Any, example: Floats) -> list[tuple
     shapes = {graph: graph.type.shape for graph in graphs}
     unknown = [graph for graph, shape in shapes.items() if None in shape]
     if unknown:
+        reference.evaluate(unknown, {position: example})  # which names a bad index or shape
         evaluate = pytensor.function(
             [position], unknown, mode="FAST_COMPILE", on_unused_input="ignore"
         )

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -9,16 +10,22 @@ from typing import Any
 import numpy as np
 import pytensor
 from pytensor.graph.traversal import ancestors, io_toposort
+from pytensor.raise_op import CheckAndRaise
 
 from pymc_chmc.host.compat import without_c_compiler
 from pymc_chmc.model import whole_arrays
-from pymc_chmc.model.graphs import INDEXING, has_foreign_op
+from pymc_chmc.model.graphs import INDEXING, has_foreign_op, is_foreign_or_random
 from pymc_chmc.native.jit import Floats
 
 # A wrong body is off in its leading digits; rewrites move only the last ones.
 _TOLERANCE = {"float64": 1e-6, "float32": 1e-2}
 # A check moves this far from the example, at which many terms of a gradient are zero.
 _OFFSET = 0.1
+_ABOUT_SHAPES = re.compile("shape|dim|broadcast|square|align|mismatch|length|size|split", re.I)
+
+
+class ShapeError(ValueError):
+    """PyTensor refuses an op's inputs, whatever their values."""
 
 
 @contextlib.contextmanager
@@ -47,7 +54,7 @@ def probe(source: Any, output: Any, example: Floats) -> tuple[Floats, Any]:
 
 
 def evaluate(outputs: Sequence[Any], inputs: dict[Any, Any]) -> list[Any]:
-    """Return each output's value, or None if an op on the way fails. A bad index is raised."""
+    """Return each output's value, or None if an op fails. A bad index or shape is raised."""
     known = evaluate_all(outputs, inputs)
     return [known.get(output) for output in outputs]
 
@@ -87,8 +94,10 @@ def node_outputs(node: Any, arguments: list[Any]) -> dict[Any, Any]:
         if isinstance(node.op, INDEXING) or hasattr(node.op, "inner_outputs"):
             raise _bad_index(node, error) from None
         return {}
-    except Exception:  # the compiled graph meets it too, and reports it in its own way
-        return {}
+    except Exception as error:
+        if _is_about_shapes(node, error):
+            raise _misfit(node, arguments, error) from None
+        return {}  # the values are to blame, and others may do
     return {made: storage[made][0] for made in node.outputs if computed[made][0]}
 
 
@@ -100,12 +109,42 @@ def _interpreted(op: Any) -> Any:
     return op
 
 
+def _is_about_shapes(node: Any, error: Exception) -> bool:
+    """Our own code would run on regardless, and PyTensor's compiled code may too."""
+    is_kind = isinstance(error, ValueError | TypeError | AssertionError)
+    if not is_kind or isinstance(node.op, CheckAndRaise) or is_foreign_or_random(node):
+        return False
+    return bool(_ABOUT_SHAPES.search(str(error).partition("\n")[0]))
+
+
+def _misfit(node: Any, arguments: list[Any], error: Exception) -> ShapeError:
+    def described(given: Any, value: Any) -> str:
+        sources = (v for v in ancestors([given]) if not (v.owner or hasattr(v, "data")))
+        names = sorted({v.name for v in sources} - {None, "position"})
+        return f"{np.shape(value)}" + f" from {', '.join(names[:4])}" * bool(names)
+
+    shapes = " and ".join(map(described, node.inputs, arguments))
+    return ShapeError(
+        f"Shapes in the model do not fit: {node.op} is given {shapes}. PyTensor said: "
+        f"{str(error).splitlines()[0].rstrip('.')}. Correct that variable or those data."
+    )
+
+
 def _bad_index(node: Any, error: IndexError) -> IndexError:
-    data = sorted({v.name for v in ancestors(node.inputs[1:]) if hasattr(v, "container")} - {None})
-    where = f" It is computed from {', '.join(data)}." if data else ""
+    sources = [
+        v for v in ancestors(node.inputs[1:]) if v.name and not (v.owner or hasattr(v, "data"))
+    ]
+    names = sorted({v.name for v in sources} - {"position"})
+    where = f" It is computed from {', '.join(names)}." if names else ""
+    if any("int" in v.dtype and not hasattr(v, "container") for v in sources):
+        fix = "Make the indexed array longer, or bound the variable, as with pm.Truncated."
+    else:
+        fix = (
+            "Indices start at 0, so subtract 1 from codes that start at 1, or make the indexed "
+            "variable longer."
+        )
     return IndexError(
-        f"An index in the model is out of range: {str(error).splitlines()[0]}.{where} Indices "
-        "start at 0, so subtract 1 from codes that start at 1, or make the indexed variable longer."
+        f"An index in the model is out of range: {str(error).splitlines()[0]}.{where} {fix}"
     )
 
 

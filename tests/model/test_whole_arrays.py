@@ -51,6 +51,7 @@ def test_integers_keep_every_digit():
 
 
 @pytest.mark.parametrize("length", [1, 2])
-def test_lengths_that_pytensor_refuses_give_no_value(length):
+def test_lengths_that_pytensor_refuses_are_refused(length):
     node = pt.mul(*pt.dvectors("ab")).owner
-    assert reference.node_outputs(node, [np.ones(length), np.ones(3)]) == {}
+    with pytest.raises(reference.ShapeError, match=rf"\({length},\) from a and \(3,\) from b"):
+        reference.node_outputs(node, [np.ones(length), np.ones(3)])

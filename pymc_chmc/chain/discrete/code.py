@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from pymc_chmc.chain.discrete.histograms import Histograms, LogDensity
 from pymc_chmc.chain.discrete.sweep import Bench, Sweep
 from pymc_chmc.chain.discrete.transport import NO_TRANSPORT, Gradients, Transport
 from pymc_chmc.expressions.code.listing import Listing
 from pymc_chmc.expressions.derivatives import gradient_and_value
 from pymc_chmc.expressions.discrete.elimination import Elimination, Unknown
 from pymc_chmc.expressions.discrete.held import decided_by, end_to_end, first_products, held_rows
-from pymc_chmc.expressions.nodes import Node, gather, new_input
+from pymc_chmc.expressions.nodes import Ints, Node, gather, new_input
 from pymc_chmc.expressions.rewriting import rewritten
 from pymc_chmc.expressions.sums import with_short_sums
 from pymc_chmc.native.calls import Stream
@@ -21,7 +22,7 @@ from pymc_chmc.native.evaluator import Evaluator
 from pymc_chmc.native.jit import Floats
 
 _FARTHEST_JUMP = 1000.0  # in strides
-_WINDOW_PASSES = 0.5
+_WINDOW_PASSES, _WIDE_PASSES = 0.5, 2.0
 
 
 def listing_of(output: Node, inputs: Sequence[Node], more: Sequence[Node] = ()) -> Listing:
@@ -79,6 +80,7 @@ class Code:
         self._rows = listing_of(node, inputs, products)
         blocks = [sparse.csc_array(x.data) for x in products] or [sparse.csc_array((0, 0))]
         matrix, moving, rows = sparse.block_diag(blocks, "csc"), moving[order], of_element[order]
+        self._matrix, self._of_element = matrix, rows
         counts = (self.highs - self.lows + 1)[moving]
         is_window = found.strides[moving] > 1
         counts = np.where(is_window | (counts == math.inf), _FARTHEST_JUMP, counts)
@@ -93,7 +95,52 @@ class Code:
             (self.size + self.count + matrix.indices).astype(np.uint32),
             matrix.data.astype(float),
             np.array([_WINDOW_PASSES if is_window.all() else passes]),
+            np.full(moving.size, -1),
+            Histograms().edges,
         )
+
+    def wide_by_colour(self) -> list[Ints]:
+        """Return the elements that a few short steps cannot cross, in groups that share no row."""
+        if self.sweep is None:
+            return []
+        is_wide = (self.strides > 1) | (self.highs - self.lows > _FARTHEST_JUMP)
+        groups = np.split(self.sweep.places - self.size, self.sweep.colour_ends[1:-1])
+        return [group[is_wide[group]] for group in groups if is_wide[group].any()]
+
+    def _in_sweep(self, elements: Ints) -> Ints:
+        assert self.sweep is not None
+        order = np.argsort(self.sweep.places)
+        return order[self.sweep.places.searchsorted(self.size + elements, sorter=order)]
+
+    def conditional(self, elements: Ints, whole: Floats) -> LogDensity:
+        """Return these elements' log densities by their steps, given the rest of a draw."""
+        held, own = self.held(whole[self.size :]), self._of_element[self._in_sweep(elements)]
+        position = self.transport.from_model(whole[: self.size], held)
+        tables = self._factors.table, self._rows.table
+
+        def log_density(steps: Floats) -> Floats:
+            held[elements] = self.origins[elements] + self.strides[elements] * steps
+            source = np.r_[position, held]
+            factors = self._factors.run(tables[0], source)[: self._matrix.shape[1]]
+            rows = self._rows.run(tables[1], np.r_[source, self._matrix @ factors])
+            logps = own @ rows[: own.shape[1]]
+            return np.where(np.isfinite(logps), logps, -np.inf)
+
+        return log_density
+
+    def propose_from(self, histograms: Histograms) -> None:
+        """Let some elements' moves draw on these, and take steps as long as they are wide."""
+        if self.sweep is None or not (is_moved := self.strides[histograms.elements] > 0).any():
+            return
+        elements, edges = histograms.elements[is_moved], histograms.edges[is_moved]
+        own, counts, rows = (
+            self._in_sweep(elements),
+            self.sweep.counts.copy(),
+            -np.ones_like(self.sweep.places),
+        )
+        counts[own] = np.maximum(counts[own], (edges[:, -2] - edges[:, 1]) / self.strides[elements])
+        rows[own], passes = np.arange(own.size), np.maximum(self.sweep.passes, _WIDE_PASSES)
+        self.sweep = self.sweep._replace(counts=counts, histograms=rows, edges=edges, passes=passes)
 
     @property
     def nanoseconds(self) -> float:
@@ -144,7 +191,7 @@ class Code:
             for (listing, *arrays), own in zip(calls, tables, strict=True)
         ]
         addresses = np.array([*words, [*stream, 0, 0]], np.uint64).view(np.int64)
-        products, earlier = source[self.size + self.count :], np.zeros(self.sweep.places.size)
+        products, earlier = source[self.size + self.count :], np.zeros((2, self.sweep.places.size))
         tables.append(table if self.home is None else self.home.table(self.origins))
         switch = np.array([table.ctypes.data, tables[-1].ctypes.data], np.int64)
         arrays = source, products, factors, rows, earlier

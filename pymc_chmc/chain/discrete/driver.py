@@ -21,6 +21,9 @@ class DiscreteTarget(Target, Protocol):
 
     code: Code
 
+    def check_indices(self, whole: Floats) -> None:
+        """Raise an IndexError if an index is out of range at a whole position."""
+
 
 class DiscreteDriver(Driver):
     """Its positions have the discrete values after the continuous ones."""
@@ -31,6 +34,7 @@ class DiscreteDriver(Driver):
         self, chain: Chain, target: DiscreteTarget, rng: np.random.Generator, thin: int = 1
     ) -> None:
         self._code = code = target.code
+        self._check_indices = target.check_indices
         self._between, self._held = np.zeros(0, MAP), np.zeros(code.count)
         self._moving = np.flatnonzero(code.strides == 1)  # held by value, and not by a window
         super().__init__(chain, target, rng, thin)
@@ -116,6 +120,9 @@ class DiscreteDriver(Driver):
         skipped = count - 1 if chain.warm_up is not None and not self.keeps_warm_up else 0
         rows, drawn = slice(skipped, count), self._drawn_back(continuous, first, skipped)
         positions[rows, : code.size], positions[rows, code.size :] = continuous[rows], drawn[:, :-1]
+        # Warm-up may stray where the posterior has no mass.
+        for whole in positions[rows][np.isnan(drawn[:, -1]) & (chain.warm_up is None)]:
+            self._check_indices(whole)
         stats["energy"][rows] += stats["lp"][rows] - drawn[:, -1]
         stats["lp"][rows], chain.discrete = drawn[:, -1], drawn[-1, :-1].copy()
         moved = np.diff(self.helds[:count, self._moving], axis=0, prepend=before[None]) != 0

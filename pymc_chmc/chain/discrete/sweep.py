@@ -11,6 +11,7 @@ from pymc_chmc.native.vectors import copy, fill
 FACTORS, ROWS, REFRESH, STREAM = range(4)
 _LAZINESS = 0.1  # or else a flip that is always accepted would make the chain periodic
 _FEW_VALUES = 12
+_FROM_HISTOGRAMS = 0.6  # the share of such proposals, for an element that has one
 
 
 class Sweep(NamedTuple):
@@ -28,6 +29,8 @@ class Sweep(NamedTuple):
     column_places: Any  # in the source
     column_entries: Floats
     passes: Floats  # one number: so many on average follow a transition
+    histograms: Any  # each element's row of `edges`, or -1
+    edges: Floats  # of bins that are all as likely
 
 
 class Bench(NamedTuple):
@@ -38,7 +41,7 @@ class Bench(NamedTuple):
     products: Floats  # a view of it
     factors: Floats  # the last and the new
     rows: Floats  # the current and the proposed
-    earlier: Floats
+    earlier: Floats  # the values before a proposal, and the logarithms of its Hastings ratios
     tables: Any  # the addresses of the gradient's: anywhere, and with every window at its origin
     table_word: Any  # which of them is in use
 
@@ -75,26 +78,57 @@ def _proposed(sweep: Sweep, k: int, value: float, stream: Stream) -> float:
 
 
 @inner
+def _bins_below(edges: Floats, value: float) -> tuple[int, float]:
+    """Count the whole bins below a value, and the share of the next."""
+    whole = 0
+    while whole < edges.size - 2 and edges[whole + 1] <= value:
+        whole += 1
+    share = (value - edges[whole]) / (edges[whole + 1] - edges[whole])
+    return whole, min(max(share, 0.0), 1.0)
+
+
+@inner
+def _log_chance(edges: Floats, start: float, stride: float) -> float:
+    """Return how likely a histogram is to propose the window that starts here."""
+    (first, before), (last, through) = _bins_below(edges, start), _bins_below(edges, start + stride)
+    return math.log((last - first) + (through - before))
+
+
+@inner
+def _from_histogram(sweep: Sweep, k: int, value: float, stream: Stream) -> tuple[float, float]:
+    """Return a proposal, and the logarithm of its Hastings ratio."""
+    edges, stride = sweep.edges[sweep.histograms[k]], sweep.strides[k]
+    chosen = int(uniform(stream) * (edges.size - 1))
+    point = edges[chosen] + uniform(stream) * (edges[chosen + 1] - edges[chosen])
+    new = value + stride * math.floor((point - value) / stride)
+    return new, _log_chance(edges, value, stride) - _log_chance(edges, new, stride)
+
+
+@inner
 def _move(sweep: Sweep, bench: Bench, first: int, last: int, stream: Stream) -> int:
     source, current, proposed, accepted = bench.source, bench.rows[0], bench.rows[1], 0
+    earlier, hastings = bench.earlier[0], bench.earlier[1]
     for k in range(first, last):
-        bench.earlier[k] = source[sweep.places[k]]
-        source[sweep.places[k]] = _proposed(sweep, k, bench.earlier[k], stream)
+        earlier[k], hastings[k] = source[sweep.places[k]], 0.0
+        if sweep.histograms[k] >= 0 and uniform(stream) < _FROM_HISTOGRAMS:
+            source[sweep.places[k]], hastings[k] = _from_histogram(sweep, k, earlier[k], stream)
+        else:
+            source[sweep.places[k]] = _proposed(sweep, k, earlier[k], stream)
     _evaluate(sweep, bench)
     is_sound = True
     for k in range(sweep.column_ends.size - 1):
         is_sound &= math.isfinite(bench.factors[1, k])
     for k in range(first, last):
-        gain = 0.0
+        gain = hastings[k]
         for at in range(sweep.row_ends[k], sweep.row_ends[k + 1]):
             gain += proposed[sweep.rows[at]] - current[sweep.rows[at]]
-        is_new = source[sweep.places[k]] != bench.earlier[k]
+        is_new = source[sweep.places[k]] != earlier[k]
         if is_new and is_sound and math.log(1.0 - uniform(stream)) <= gain < math.inf:
             accepted += 1
             for at in range(sweep.row_ends[k], sweep.row_ends[k + 1]):
                 current[sweep.rows[at]] = proposed[sweep.rows[at]]
         else:
-            source[sweep.places[k]] = bench.earlier[k]
+            source[sweep.places[k]] = earlier[k]
     return accepted
 
 

@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from pymc_chmc.chain.discrete.histograms import Histograms
 from pymc_chmc.expressions.discrete.elimination import Unknown, Windows
 from pymc_chmc.native.jit import Floats
 
 FIRST_WIDTH, _LEAST_WIDTH = 24, 8
+_DEAR_WIDTH, _PINNED = 128, 3.0  # the latter is a ratio of variances, in all and given the rest
 _DEVIATIONS, _BELOW = 10.0, 0.42  # in a window, and its share under the mean, since counts lean up
 
 
@@ -29,3 +31,11 @@ def suit(windows: Windows, wanted: Windows, draws: Floats) -> bool:
     """Say whether the windows under which the draws were made can stay."""
     inside = (draws >= windows.origins) & (draws < windows.origins + windows.width)
     return bool(inside.mean() > 0.9995 and 0.6 * windows.width < wanted.width < 1.2 * windows.width)
+
+
+def are_better_moved(unknown: Unknown, wanted: Windows, draws: Floats, found: Histograms) -> bool:
+    """Say whether so wide a sum would be wasted, as the other variables hardly pin the count."""
+    own = np.isin(found.elements, unknown.places)
+    variances = draws[:, found.elements[own]].var(axis=0)
+    is_loose = own.any() and (_PINNED * found.within[own] > variances).all()
+    return bool(wanted.width > _DEAR_WIDTH and is_loose)

@@ -42,6 +42,7 @@ class Elimination:
     def __init__(
         self,
         logp: Node,
+        strict_logp: Node,
         unknowns: Sequence[Unknown],
         held: Node,
         windows: Mapping[str, Windows],
@@ -49,6 +50,7 @@ class Elimination:
     ) -> None:
         """A variable with no `windows` is held. If `is_home`, each window stays at its origin."""
         self.joint, self.held, self._unknowns, self._is_home = logp, held, unknowns, is_home
+        self._strict = strict_logp
         # A scalar that every row reads ties the rows together, so the larger ones go first. If
         # that leaves something over, those with few values do.
         by_size = sorted(unknowns, key=lambda x: -x.places.size)
@@ -112,7 +114,7 @@ class Elimination:
         return [found.uniforms for _, found in self._sums]
 
     def drawn(self) -> Node:
-        """Return every element's value, and then the joint log density, given the uniforms."""
+        """Return every element's value, and then the strict log density, given the uniforms."""
         known = {x.source: self._own(x, self.held) for x in self._unknowns}
         for unknown, found in self._sums[::-1]:
             size = unknown.places.size
@@ -121,7 +123,9 @@ class Elimination:
             )
         sizes = [x.places.size for x in self._unknowns]
         values = [gather(known[x.source], np.arange(x.places.size)) for x in self._unknowns]
-        return filled(join([*values, *rewritten([self.joint], known)], [*sizes, 1]), sum(sizes) + 1)
+        return filled(
+            join([*values, *rewritten([self._strict], known)], [*sizes, 1]), sum(sizes) + 1
+        )
 
 
 def _is_narrow(unknown: Unknown) -> bool:

@@ -1,6 +1,5 @@
 """Which elements of one input each row of a node depends on."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -124,12 +123,6 @@ def _reach(index: Node) -> tuple[Any, Any]:
     if index.op == "mul" and (args[1].number or 0) > 0:
         least, greatest = _reach(args[0])
         return least * args[1].number, greatest * args[1].number
-    low, high = index.bounds or ANY
-    if index.op == "select" and is_impossible(args[2]):  # as around an index that must be in range
-        low, high = args[1].bounds or ANY
-        for check in args[0].args if args[0].op == "mul" else [args[0]]:
-            if check.op == "less_equal" and check.args[1] is args[1] and check.args[0].number == 0:
-                low = max(low, 0)
-            if check.op == "less" and check.args[0] is args[1] and check.args[1].number:
-                high = min(high, math.ceil(check.args[1].number) - 1)
-    return low, high
+    # The check of an index gives NaN, or else what it has clamped.
+    is_check = index.op == "select" and is_impossible(args[2])
+    return (args[1] if is_check else index).bounds or ANY

@@ -1,14 +1,16 @@
 """The density of the continuous variables, with the discrete ones summed out or held."""
 
 import contextlib
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from pymc.exceptions import SamplingError
 
-from pymc_chmc.chain.discrete import holding, transport, windows
+from pymc_chmc.chain.discrete import holding, searching, transport, windows
 from pymc_chmc.chain.discrete.code import Code
+from pymc_chmc.chain.discrete.histograms import Histograms
 from pymc_chmc.chain.options import Options
 from pymc_chmc.chain.pilot import short_run
 from pymc_chmc.core.stats import OF_METROPOLIS
@@ -76,13 +78,13 @@ class DiscreteDensity(Density):
 
     def _read(self) -> None:
         self.joint = joint = Joint(
-            self.model, self._logp, self.variables, self.whole_layout, self.size
+            self.model, self._logp, self.variables, self.whole_layout, self.size, self._example
         )
         starts = self._example[self.size :]
         first = {
             x.name: windows.around(x, starts[x.places], windows.FIRST_WIDTH) for x in joint.unknowns
         }
-        self._is_settled = False
+        self._is_settled, self._histograms = False, Histograms()
         self._adopt(self._built(first, self._eliminated(first)))
         self._check()
         self.scale_maps = ScaleMaps(self.model, self._continuous, self.layout, self.read())
@@ -90,7 +92,9 @@ class DiscreteDensity(Density):
     def _eliminated(self, wanted: dict[str, Windows], is_home: bool = False) -> Elimination:
         joint = self.joint
         with _or_not_summed():
-            return Elimination(joint.logp, joint.unknowns, joint.held, wanted, is_home)
+            return Elimination(
+                joint.logp, joint.strict_logp, joint.unknowns, joint.held, wanted, is_home
+            )
 
     def _built(self, wanted: dict[str, Windows], found: Elimination) -> _Built:
         joint = self.joint
@@ -111,6 +115,7 @@ class DiscreteDensity(Density):
 
     def _adopt(self, built: _Built) -> None:
         self._windows, self._found, self.code = built
+        self.code.propose_from(self._histograms)
         self.program = self.code  # type: ignore[assignment]
         self._held = self.code.held(self._example[self.size :])
 
@@ -197,12 +202,23 @@ class DiscreteDensity(Density):
         self._adopt(before)
 
     def _lay_windows(self) -> None:
-        for _ in range(_MOST_PILOTS if self._found.windowed else 0):
-            draws = short_run(self, self._example)[:, self.size :]
+        start = self._example
+        for _ in range(_MOST_PILOTS if self.code.wide_by_colour() else 0):
+            whole = short_run(self, start)
+            draws, found = whole[:, self.size :], searching.fitted(self.code, whole)
+            self._histograms = found
+            self.code.propose_from(found)
+            if found.are_news_to(draws, self.code.strides):
+                start = whole[-1]
+                continue
             each = [(x, draws[:, x.places]) for x in self._found.windowed]
             wanted = {x.name: windows.fitted(x, own) for x, own in each}
+            is_loose = [windows.are_better_moved(x, wanted[x.name], draws, found) for x, _ in each]
+            each = list(itertools.compress(each, np.logical_not(is_loose)))
+            wanted = {x.name: wanted[x.name] for x, _ in each}
             if all(windows.suit(self._windows[x.name], wanted[x.name], own) for x, own in each):
-                self.code.trust_windows()
+                if not any(is_loose):
+                    self.code.trust_windows()
                 break
             if not (built := self._rebuilt(self._windows | wanted)):
                 kept = {
@@ -252,6 +268,10 @@ class DiscreteDensity(Density):
     def __call__(self, source: Floats, target: Floats) -> None:
         """Evaluate from Python."""
         target[:] = self.code.gradient.run(self.table, source)
+
+    def check_indices(self, whole: Floats) -> None:
+        """Raise an IndexError if an index is out of range at a whole position."""
+        self.joint.check_indices(whole)
 
     def bad_start(self, position: Floats) -> SamplingError:
         """Return the error that names the terms that are not finite at a whole position."""

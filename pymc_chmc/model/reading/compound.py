@@ -34,11 +34,18 @@ def _running_product(op: Any, x: Tensor) -> Tensor:
 
 
 def _argmax(op: Any, x: Tensor) -> Tensor:
-    """The first place that holds the maximum."""
+    """The first place that holds the maximum, or a NaN."""
     axes = tuple(range(x.ndim)) if op.axis is None else op.axis
     shape = [n if axis in axes else 1 for axis, n in enumerate(x.type.shape)]
     places = np.arange(math.prod(shape)).reshape(shape)
-    return pt.switch(pt.eq(x, x.max(axes, keepdims=True)), places, places.size - 1).min(axes)
+    return pt.switch(
+        pt.eq(x, x.max(axes, keepdims=True)) | pt.isnan(x), places, places.size - 1
+    ).min(axes)
+
+
+def _sorts_before(a: Tensor, b: Tensor) -> Tensor:
+    """NumPy puts NaN last."""
+    return (a < b) | (pt.isnan(b) & ~pt.isnan(a))
 
 
 def _sorted(op: Any, x: Tensor, *given_axis: Tensor) -> Tensor:
@@ -49,7 +56,10 @@ def _sorted(op: Any, x: Tensor, *given_axis: Tensor) -> Tensor:
     if n * numbers.size > _MOST_COMPARISONS:
         raise UnsupportedError("a sort is too long")
     other, own = x[..., None, :], x[..., :, None]
-    ranks = pt.switch(np.tri(n, k=-1, dtype=bool), other <= own, other < own).sum(axis=-1)
+    is_earlier = np.tri(n, k=-1, dtype=bool)
+    ranks = pt.switch(is_earlier, ~_sorts_before(own, other), _sorts_before(other, own)).sum(
+        axis=-1
+    )
     places = np.arange(numbers.size).reshape(numbers.shape) // n * n + ranks
     values = x if type(op).__name__ == "SortOp" else np.broadcast_to(np.arange(n), numbers.shape)
     result = pt.zeros(numbers.size, values.dtype)[places.ravel()].inc(values.ravel())
@@ -64,7 +74,7 @@ def _bisect(table: Tensor, length: int, x: Tensor, side: str) -> Tensor:
     count = pt.zeros(x.type.shape, "int64")
     for step in 2 ** np.arange(length.bit_length())[::-1]:
         entry = table[pt.minimum(count + step, length) - 1]
-        is_beyond = entry < x if side == "left" else entry <= x
+        is_beyond = _sorts_before(entry, x) if side == "left" else ~_sorts_before(x, entry)
         count = pt.switch(is_beyond, pt.minimum(count + step, length), count)
     return count
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_chmc.expressions import formulas
 from pymc_chmc.expressions.code.schedule import is_view
+from pymc_chmc.expressions.formulas import select
 from pymc_chmc.expressions.guards import guarded
 from pymc_chmc.expressions.nodes import FEW_ROWS, Node, UnsupportedError, apply, gather, join
 from pymc_chmc.expressions.repeats import once_a_value
@@ -33,7 +34,7 @@ FUNCTIONS: dict[str, Callable[..., Node]] = {
     "Trunc": formulas.trunc,
     "RoundHalfAwayFromZero": lambda x: formulas.trunc(x + _JUST_UNDER_A_HALF * apply("sign", x)),
     "Mod": formulas.modulo,
-    "IntDiv": lambda a, b: apply("rint", (a - formulas.modulo(a, b)) / b),
+    "IntDiv": formulas.floor_divide,
     "Exp2": lambda x: apply("pow", 2, x),
     "Deg2Rad": lambda x: x * (math.pi / 180),
     "Rad2Deg": lambda x: x * (180 / math.pi),
@@ -57,6 +58,7 @@ FUNCTIONS: dict[str, Callable[..., Node]] = {
 }
 SHORT_AXIS = 16  # a tensor is worked on as this many columns, or fewer
 _LOGICAL = ("AND", "OR", "XOR", "Invert")
+_SEE_A_ZEROS_SIGN = ("TrueDiv", "IntDiv", "Reciprocal", "ArcTan2")
 _ASSOCIATIVE = ("Add", "Mul", "AND", "OR", "Maximum", "Minimum")
 
 
@@ -111,4 +113,16 @@ def elementwise(name: str, node: Any, values: list[Any]) -> Live:
     values = [*values, 0] if (name, function) == ("Cast", "NEQ") else values
     if name == "Switch" and node.inputs[0].dtype != "bool":
         values = [broadcasted("NEQ", values[0], 0), *values[1:]]
-    return broadcasted(function, *values)
+    if name in _SEE_A_ZEROS_SIGN:  # which an integer does not have
+        pairs = zip(node.inputs, values, strict=True)
+        values = [_without_minus_zero(x) if "int" in given.dtype else x for given, x in pairs]
+    found = broadcasted(function, *values)
+    if name in ("Mod", "IntDiv") and "float" not in node.outputs[0].dtype:
+        return broadcasted("Switch", broadcasted("NEQ", values[1], 0), found, 0)  # as in NumPy
+    return found
+
+
+def _without_minus_zero(value: Any) -> Any:
+    return (
+        Live(select(value.node, value.node, 0), value.shape) if isinstance(value, Live) else value
+    )

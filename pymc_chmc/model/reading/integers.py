@@ -15,6 +15,8 @@ _EXACT, _MODEST = 2**53, 2**31
 
 def as_integers(made: Variable, value: Value, inputs: list[Value]) -> Value:
     """Return what an op with these inputs makes, in its own type."""
+    if isinstance(value, Live) and made.dtype == "bool" and (value.node.bounds or ANY)[1] > 1:
+        return Live(apply("not_equal", value.node, 0), value.shape)  # a sum of truths is their OR
     if not isinstance(value, Live) or "int" not in made.dtype:
         return value
     limits, (low, high) = np.iinfo(made.dtype), value.node.bounds or ANY

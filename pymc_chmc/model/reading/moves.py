@@ -8,6 +8,7 @@ from pytensor.tensor import subtensor
 
 from pymc_chmc.expressions import dense
 from pymc_chmc.expressions.formulas import select
+from pymc_chmc.expressions.indices import in_range
 from pymc_chmc.expressions.nodes import (
     Node,
     UnsupportedError,
@@ -16,10 +17,12 @@ from pymc_chmc.expressions.nodes import (
     constant,
     gather,
     join,
+    row_sum,
     scattered,
 )
 from pymc_chmc.model import reference
-from pymc_chmc.model.reading.elementwise import broadcasted, combine
+from pymc_chmc.model.reading.elementwise import broadcasted, combine, elementwise
+from pymc_chmc.model.reading.integers import as_integers
 from pymc_chmc.model.reading.ops import MOVES
 from pymc_chmc.model.reading.tensors import Live, Value, live, shape_of
 
@@ -56,7 +59,9 @@ def _places(op: Any, inputs: list[Any], values: list[Value]) -> Value:
     for k, index in indices.items():
         try:
             moved = at({k: zeros[k] + 1})
-        except IndexError:  # the axis has one element
+        except IndexError:  # the axis has one element, so the index only needs its check
+            check = row_sum(in_range(index.node, 1), index.size)
+            places = broadcasted("Add", places, Live(check, ()))
             continue
         if moved.shape != base.shape or not base.size:
             raise UnsupportedError("a slice depends on the position")
@@ -68,16 +73,9 @@ def _places(op: Any, inputs: list[Any], values: list[Value]) -> Value:
         while digit < index.size:
             own += digit * ((at({k: index.numbers() // digit % length}) - base) // stride)
             digit *= length
-        step = Live(gather(_in_range(index.node, length) * stride, own), base.shape)
+        step = Live(gather(in_range(index.node, length) * stride, own), base.shape)
         places = broadcasted("Add", places, step)
     return places
-
-
-def _in_range(index: Node, length: int) -> Node:
-    """Count a negative index from the end, and turn one that is out of range into NaN."""
-    index = select(apply("less", index, 0), index + length, index)
-    inside = apply("less_equal", 0, index) * apply("less", index, length)
-    return select(inside, index, math.nan)
 
 
 def _pick(sources: list[Any], numbers: Any) -> Any:
@@ -128,6 +126,8 @@ def _update(name: str, node: Any, values: list[Any]) -> Any:
     op, (base, change, *indices) = node.op, values
     if getattr(op, "ignore_duplicates", False) and not op.set_instead_of_inc:
         raise UnsupportedError("an increment ignores its duplicates")
+    if not np.can_cast(node.inputs[1].dtype, node.outputs[0].dtype):
+        change = _narrowed(op, change, node.inputs[1], node.outputs[0].dtype)
     reader = getattr(subtensor, name.replace("Inc", ""))
     reader = reader(op.idx_list) if "idx_list" in reader.__props__ else reader()
     numbers = _numbers(base)
@@ -143,6 +143,16 @@ def _update(name: str, node: Any, values: list[Any]) -> Any:
         return _pick([base, change], numbers)
     added = collect(numbers.size, [scattered(live(change).broadcast(places.shape), places)])
     return Live(combine("Add", [live(base).node, added]), numbers.shape)
+
+
+def _narrowed(op: Any, change: Value, given: Any, dtype: str) -> Value:
+    """An assignment casts to the type of its target. PyTensor's back ends differ on increments."""
+    if not op.set_instead_of_inc and np.dtype(given.dtype).kind != np.dtype(dtype).kind:
+        raise UnsupportedError(f"an increment of {given.dtype} is added to {dtype}")
+    if not isinstance(change, Live):
+        return np.asarray(change).astype(dtype)
+    cast = given.astype(dtype)
+    return as_integers(cast, elementwise("Cast", cast.owner, [change]), [change])
 
 
 def _under_mask(op: Any, base: Value, change: Value, mask: Live) -> Live:

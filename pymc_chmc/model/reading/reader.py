@@ -1,5 +1,6 @@
 """Walk a graph: compute what the data alone decide, and read what depends on the position."""
 
+import contextlib
 import math
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
@@ -24,6 +25,7 @@ from pymc_chmc.model.reading.integers import as_integers
 from pymc_chmc.model.reading.moves import batched_move, move
 from pymc_chmc.model.reading.ops import MOVES, inner_graph, name_of
 from pymc_chmc.model.reading.scans import scan
+from pymc_chmc.model.reading.signs import Signs
 from pymc_chmc.model.reading.tensors import Live, Value, live, shape_of
 from pymc_chmc.support.log import shortcut
 
@@ -31,6 +33,7 @@ _IDENTITIES = (
     *("SpecifyShape", "DeepCopyOp", "ScalarFromTensor", "TensorFromScalar", "TransformedValue"),
     *("SpecifyAssumptions", "TensorFromXTensor", "XTensorFromTensor"),
 )
+_OVERRIDES = ("pullback_overrides", "lop_overrides", "grad_overrides")  # by PyTensor's version
 _LONGEST_BATCH = 512  # whose members are read one by one
 # Each takes the op, whether or not it is batched, and the values.
 _OF_MATRICES: dict[str, Callable[..., Any]] = {
@@ -40,7 +43,6 @@ _OF_MATRICES: dict[str, Callable[..., Any]] = {
     "MatrixInverse": matrices.inverse,
     "SLogDet": matrices.log_determinant,
     "Det": matrices.determinant,
-    "Eigh": matrices.eigen,
 }
 _KNOWN_WHOLE = {*reductions.ALONG_AXES, *compound.FORMULAS}  # even if they hold a graph
 
@@ -52,9 +54,20 @@ class Reader:
         """The values of `unknown` shared variables are not built in."""
         self._check_bounds, self._unknown = check_bounds, set(unknown)
         self._used: set[Variable] = set()
+        self._signs, self._loops = Signs(), 0
 
     def read(self, outputs: Sequence[Variable], inputs: dict[Variable, Value]) -> list[Value]:
         """Return what each output becomes."""
+        return list(map(self._signs.settled, self._read(outputs, inputs)))
+
+    def _read_body(self, outputs: Sequence[Variable], inputs: dict[Variable, Value]) -> list[Value]:
+        self._loops += 1
+        try:
+            return self._read(outputs, inputs)
+        finally:
+            self._loops -= 1
+
+    def _read(self, outputs: Sequence[Variable], inputs: dict[Variable, Value]) -> list[Value]:
         known, order = dict(inputs), io_toposort(list(inputs), outputs)
         self._used.update(outputs, *(node.inputs for node in order))
         with reference.quietly_in_numpy():
@@ -80,17 +93,26 @@ class Reader:
                 node.outputs, results if isinstance(results, list) else [results], strict=True
             )
             return [as_integers(made, result, values) for made, result in pairs]
-        except (UnsupportedError, IndexError) as error:  # `reference` reports a bad index
-            return [error] * node.nout
+        except (UnsupportedError, IndexError, reference.ShapeError) as error:
+            return [error] * node.nout  # `reference` reports the last two
+        except Exception:
+            with contextlib.suppress(IndexError):
+                try:
+                    reference.node_outputs(node, list(map(_stand_in, node.inputs, values)))
+                except reference.ShapeError as error:
+                    return [error] * node.nout
+            raise
 
     def _results(self, node: Apply, values: list[Value]) -> Value | list[Value]:
         name, is_live = name_of(node.outputs[0]), any(isinstance(x, Live) for x in values)
+        if is_live and name not in _KNOWN_WHOLE and _has_own_gradient(node.op):
+            raise UnsupportedError(f"the Op {node.op} has a gradient of its own")
         # An op that holds a graph may have outputs that can be read, beside others that cannot.
         if isinstance(node.op, OpFromGraph) and is_live and name not in _KNOWN_WHOLE:
             inner = inner_graph(node.op)
-            return self.read(inner.outputs, dict(zip(inner.inputs, values, strict=True)))
+            return self._read(inner.outputs, dict(zip(inner.inputs, values, strict=True)))
         if name == "Scan" and is_live and not hasattr(node.op, "core_op"):
-            return scan(node.op, values, [x in self._used for x in node.outputs], self.read)
+            return scan(node.op, values, [x in self._used for x in node.outputs], self._read_body)
         for error in (value for value in values if isinstance(value, Exception)):
             raise error
         is_check = name == "CheckParameterValue"
@@ -114,10 +136,10 @@ class Reader:
             batched = vectorize_graph(
                 list(inner.outputs), dict(zip(inner.inputs, inputs, strict=True))
             )
-            return self.read(batched, dict(zip(inputs, values, strict=True)))
+            return self._read(batched, dict(zip(inputs, values, strict=True)))
         if hasattr(node.op, "core_op") and (moved := batched_move(name, node, values)):
             return moved
-        if hasattr(node.op, "core_op") and name not in (*_OF_MATRICES, *compound.BATCHED):
+        if hasattr(node.op, "core_op") and name not in (*_OF_MATRICES, "Eigh", *compound.BATCHED):
             return self._one_at_a_time(node, values)
         try:
             return self._of_live(name, node, values)
@@ -144,6 +166,9 @@ class Reader:
             return reductions.ALONG_AXES[name](name, node, *values)
         if name in _OF_MATRICES:
             return _OF_MATRICES[name](op, *values)
+        if name == "Eigh":
+            eigenvalues, vectors = matrices.eigen(op, *values)
+            return [eigenvalues, self._signs.left_open(vectors, is_in_loop=self._loops > 0)]
         if name not in compound.FORMULAS:
             raise UnsupportedError(f"the Op {node.op} has no vector code")
         inputs = [
@@ -152,7 +177,7 @@ class Reader:
         ]
         made = compound.FORMULAS[name](op, *inputs)
         known = {given: x for given, x in zip(inputs, values, strict=True) if isinstance(x, Live)}
-        return self.read(made if isinstance(made, list) else [made], known)
+        return self._read(made if isinstance(made, list) else [made], known)
 
     def _one_at_a_time(self, node: Apply, values: list[Value]) -> list[Value]:
         """Read a batched op for each member of its batch."""
@@ -164,7 +189,7 @@ class Reader:
         outputs, members = node.op.core_op.make_node(*cores).outputs, []
         for place in np.ndindex(batch):
             each = [_member(value, place) for value in values]
-            members.append(self.read(outputs, dict(zip(cores, each, strict=True))))
+            members.append(self._read(outputs, dict(zip(cores, each, strict=True))))
         results: list[Value] = []
         for found in zip(*members, strict=True):
             for error in (value for value in found if isinstance(value, Exception)):
@@ -181,6 +206,19 @@ class Reader:
         holds = combine("AND", [live(condition).node for condition in conditions])
         checked = combine("Switch", [holds, live(value).node, constant(-math.inf)])
         return Live(checked, shape_of(value))
+
+
+def _stand_in(variable: Any, value: Value) -> Value:
+    """Return an array of the same shape and type."""
+    return np.zeros(value.shape, variable.dtype) if isinstance(value, Live) else value
+
+
+def _has_own_gradient(op: Any) -> bool:
+    """Say whether its author gave an op another gradient than that of its formula."""
+    op = getattr(op, "core_op", op)
+    if isinstance(op, OpFromGraph):
+        return any(getattr(op, name, None) is not None for name in _OVERRIDES)
+    return type(op).__name__ in ("GradClip", "GradScale", "UndefinedGrad")
 
 
 def _always_holds(condition: Value) -> bool:

@@ -10,6 +10,7 @@ from pymc_chmc.expressions.formulas import select
 from pymc_chmc.expressions.nodes import (
     FEW_ROWS,
     Node,
+    UnsupportedError,
     apply,
     collect,
     constant,
@@ -69,6 +70,8 @@ def reduce(name: str, node: Any, x: Live) -> Live:
     """Read one of the `REDUCTIONS`."""
     if name in ("All", "Any") and node.inputs[0].dtype != "bool":
         x = broadcasted("NEQ", x, 0)
+    if "float" in node.inputs[0].dtype and "int" in node.outputs[0].dtype:
+        raise UnsupportedError(f"the Op {node.op} rounds reals to integers")
     axes, (given,) = _axes(node.op.axis, len(x.shape)) if x.shape else [], node.inputs
     lines, shape = _lines(x, axes)
     of_shares = (name, name_of(given)) == ("Sum", "Softmax") and x.node.bounds is not None
@@ -79,12 +82,16 @@ def reduce(name: str, node: Any, x: Live) -> Live:
 
 def softmax(name: str, node: Any, x: Live) -> Live:
     """Read one of the `SOFTMAXES`. The shift that prevents overflow has no gradient."""
+    if "float" not in node.inputs[0].dtype:  # whose shift may wrap around
+        raise UnsupportedError(f"the Op {node.op} is given integers")
     axes = _axes(node.op.axis, len(x.shape))
     lines, shape = _lines(x, axes)
     kept = tuple(1 if axis in axes else length for axis, length in enumerate(x.shape))
 
     def shift(peak: Node) -> Node:
-        return dense.with_slopes(select(apply("less", apply("abs", peak), np.inf), peak, 0))
+        if name == "LogSumExp":  # which has a value where the peak is infinite
+            peak = select(apply("less", apply("abs", peak), np.inf), peak, 0)
+        return dense.with_slopes(peak)
 
     peak = once_a_value(shift, _along("Maximum", x.node, lines))
     shifted = broadcasted("Sub", x, Live(peak, kept))
