@@ -67,5 +67,5 @@ def _without_other_samplers_options(call: dict[str, Any]) -> dict[str, Any]:
     """A library may name nutpie or NumPyro, and steer it in ways that we have never heard of."""
     kept = {name: v for name, v in call.items() if name not in ("backend", "compile_kwargs")}
     for group in (group for group in _FOR_NUTS if isinstance(call.get(group), dict)):
-        kept[group] = {n: v for n, v in call[group].items() if arguments.has_bearing(n)}
+        kept[group] = arguments.of_another_sampler(call[group])
     return kept

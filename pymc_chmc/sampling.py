@@ -19,6 +19,8 @@ from pymc_chmc.running.request import Request
 from pymc_chmc.running.storage.folder import Folder
 from pymc_chmc.step import ChaoticHMC
 from pymc_chmc.support.clock import Stopwatch
+from pymc_chmc.support.log import noting
+from pymc_chmc.support.turn import turn
 
 
 def sample(
@@ -83,7 +85,8 @@ def sample(
     fit_options = {} if of_bambi is None else bambi.take_fit_options(step_options)
     model = model_in_use(model)
     given = locals()
-    request = Request(**{name: given[name] for name in Request.__match_args__})
+    with turn:
+        request = Request(**{name: given[name] for name in Request.__match_args__})
     for ours in hooks.our_steps(step):
         ours.follow(model)
     if type(step) is ChaoticHMC and step.covers(model) and not request.step_options:
@@ -92,7 +95,7 @@ def sample(
 
 
 def _sample(request: Request) -> Any:
-    with alerts.silenced() if request.quiet else nullcontext():
+    with noting([], request.quiet):
         if (reason := through_pymc.why_needed(request)) is None:
             try:
                 return _sample_in_kernel(request)
@@ -113,12 +116,14 @@ def _sample_in_kernel(request: Request) -> Any:
         run = prepare(request, folder, watch)
         with ChainBars(run.draws, style, request.progressbar_theme) as bars:
             run.sample(bars.show)
-        idata = run.result()
-    alerts.log_runaways(run.job.density, run.chains)
-    alerts.log_capped_chains(idata, request.model, run.chains[0].options.max_steps)
-    alerts.log_stuck_chains(idata, request.model)
-    if request.compute_convergence_checks and not request.quiet:
-        alerts.check_convergence(idata, request.model, in_blocks=folder is not None)
+        with turn:
+            alerts.log_runaways(run.job.density, run.chains)
+            idata = run.result()
+    if not request.quiet:
+        with turn:
+            alerts.log_about_draws(idata, request.model, run.chains[0].options.max_steps)
+            if request.compute_convergence_checks:
+                alerts.check_convergence(idata, request.model, in_blocks=folder is not None)
     return idata
 
 

@@ -37,6 +37,8 @@ from pymc_chmc.running.request import Request
 from pymc_chmc.running.stepping import Stepping, fingerprint
 from pymc_chmc.support import checks
 from pymc_chmc.support.clock import Lap, Stopwatch
+from pymc_chmc.support.log import noted, noting
+from pymc_chmc.support.turn import turn
 
 
 @dataclass(kw_only=True)
@@ -156,7 +158,10 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
         self._driver: Driver | DearDriver | None = None
         self._is_alone = False
         self._watch = Stopwatch()
-        with self._watch.stage("reading"), loading.compiling_ahead():
+        self._warnings = [checks.NO_REFRESH] * (
+            self._options.refresh == 0
+        )  # `explain` repeats them
+        with self._watch.stage("reading"), turn, loading.compiling_ahead():
             self._compile(self._example_point(initial_point))
         self._optional = self._density.optional_stats(self._options)
         self.declare({name: type(column(self._stats, name).item(0)) for name in self._optional})
@@ -175,6 +180,10 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
         return point
 
     def _compile(self, point: Point) -> None:
+        with turn, noting(self._warnings):
+            self._read(point)
+
+    def _read(self, point: Point) -> None:
         size = sum(np.size(point[v.name]) for v in self.vars if v.dtype in continuous_types)
         self._options.fixed_metric(size)  # its errors need not wait for the compiler
         through_pymc.warn_of_misfits(self._model, point)
@@ -199,7 +208,7 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
             return
         # A model and its submodels share their variables.
         is_copy = not all(variable in model.value_vars for variable in self._home.value_vars)
-        with self._watch.stage("reading"):
+        with self._watch.stage("reading"), turn:
             if is_copy and (found := likeness.difference(self._home, model)):
                 raise ValueError(
                     f"step was made for another model than the one being sampled: {found}. Make "
@@ -214,6 +223,7 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
     def serving(self, starts: Any, tune: int, threads: int, is_alone: bool) -> Iterator[None]:
         """Fit what the chains share, here and not in each worker."""
         lap = Lap()
+        blas.look_again()
         for start in starts:
             if not self._density.whole_layout.fits(start):
                 self._compile(start)
@@ -244,7 +254,10 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
         watch, self._watch = self._watch, Stopwatch()
         how = {"compile_kwargs": self._compile_kwargs, "rewrite": self._rewrite}
         densities = [step._density for step in ending.steps]
-        return step_result.finished(make_result, ending, densities, watch, how)
+        with turn, noting([*noted(), *(x for step in ending.steps for x in step._warnings)]):
+            return step_result.finished(
+                make_result, ending, densities, watch, how, self._options.max_steps
+            )
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_driver": None}  # it holds this process's addresses

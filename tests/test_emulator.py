@@ -112,11 +112,11 @@ def test_on_hard_shapes_the_result_is_right_or_the_run_warns(name, caplog):
 
 def test_a_chain_that_sticks_is_reported(caplog):
     idata = pymc_chmc.sample(300, model=(model := black_box(skewed)), **SETTINGS)
-    alerts.log_stuck_chains(idata, model)
+    alerts.log_about_draws(idata, model, None)
     assert "stuck" not in caplog.text
     idata.sample_stats["acceptance_rate"].values[0, 100:160] = 0.0
     idata.posterior["x"].values[0, 100:160, 1] = 9.0
-    alerts.log_stuck_chains(idata, model)
+    alerts.log_about_draws(idata, model, None)
     assert "They lie where x[1] is high" in caplog.text
 
 

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-# 2 adds the option `emulate`, and a chain's `mover`, `discrete` and `key`; 3 its `in_model`.
+# 2 adds the option `emulate`, and a chain's `mover`, `discrete` and `key`; 3 its `in_model`;
+# 4 an emulator's `shear`, an emulation's `leaps` and the slices' `angles`.
 # Earlier formats are read as they are.
-FORMAT = 3
+FORMAT = 4
 _MAGIC = b"pymc_chmc state\n"
 _DIGEST_END = len(_MAGIC) + 32
 _WORD = 8

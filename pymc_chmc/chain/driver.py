@@ -29,7 +29,9 @@ from pymc_chmc.warmup.tuning import Proposal
 class Target(VectorFunction, Protocol):
     """Maps a position to its gradient followed by its log density."""
 
-    angles: Ints
+    @property
+    def angles(self) -> Ints:
+        """The coordinates in which the density is periodic."""
 
     @property
     def is_mixture(self) -> bool:

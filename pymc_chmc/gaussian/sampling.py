@@ -1,6 +1,5 @@
 """`sample_gaussian`: draws from a Gaussian, by products with its precision alone."""
 
-import os
 import time
 import warnings
 from typing import Any
@@ -106,7 +105,7 @@ def sample_gaussian(
 def _room_for_draws(chains: int, draws: int, size: int) -> Floats:
     """Refuse now what would otherwise exhaust the memory late in a long run."""
     needed = 8 * chains * draws * size
-    if hasattr(os, "sysconf") and needed > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):
+    if needed > checks.memory():
         raise MemoryError(
             f"chains={chains} and draws={draws} would take {needed / 1e9:.0f} GB at D = {size}, "
             "more than this machine has. Lower draws or chains; thin keeps the run as long."

@@ -33,6 +33,8 @@ from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_functi
 from pytensor.link.numba.linker import NumbaLinker
 from pytensor.scan.op import Scan
 
+from pymc_chmc.support.turn import turn
+
 __all__ = ["compile_function", "get_random_generator"]
 
 PACKED_CHOLESKY_SUFFIX = f"_{pymc.distributions.transforms.CholeskyCovPacked.name}__"
@@ -66,13 +68,13 @@ def mode_without_numba() -> Any:
 @contextlib.contextmanager
 def without_c_compiler() -> Iterator[None]:
     """Keep PyTensor from building C code, in this context alone."""
-    try:
-        with pytensor.config.change_flags(cxx=""):
+    with turn, pytensor.config.change_flags(cxx=""):
+        try:
             yield
-    finally:
-        # Imported with no compiler, the module would lack its loop for the rest of the process.
-        if not hasattr(sys.modules.get(_C_LOOP), "CVM"):
-            sys.modules.pop(_C_LOOP, None)
+        finally:
+            # Imported with no compiler, the module would lack its loop from then on.
+            if not hasattr(sys.modules.get(_C_LOOP), "CVM"):
+                sys.modules.pop(_C_LOOP, None)
 
 
 def start_functions(model: Any, initvals: Any, chains: int) -> Any:
@@ -244,7 +246,7 @@ def in_chain_worker() -> bool:
 def dataset(arrays: dict[str, Any], **options: Any) -> Any:
     """Wrap arrays of shape (chain, draw, ...) without copying them."""
     library = {"inference_library" if PYMC_6 else "library": pymc}
-    with warnings.catch_warnings():
+    with turn, warnings.catch_warnings():
         # ArviZ takes more chains than draws for swapped axes.
         warnings.filterwarnings("ignore", "More chains|Found chain dimension")
         return conversion.dict_to_dataset(arrays, **library, **options)

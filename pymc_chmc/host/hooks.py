@@ -9,7 +9,9 @@ from contextlib import AbstractContextManager, ExitStack
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
+import numpy as np
 from pymc.sampling import mcmc
+from pymc.stats.convergence import SamplerWarning
 from pymc.step_methods.compound import CompoundStep
 
 DENSITY_GROUPS = ("log_likelihood", "log_prior")
@@ -22,7 +24,9 @@ class Ending(NamedTuple):
     idata_kwargs: dict[str, Any]
     seconds: float  # of sampling
     checks_convergence: bool
+    is_quiet: bool
     steps: list[Any]  # all of ours in the call
+    warnings: list[Any]  # that came with the draws
 
 
 class Hosted:
@@ -74,7 +78,21 @@ def _sample_return(**given: Any) -> Any:
     checks = given["compute_convergence_checks"] and not given.get("quiet")
     given["idata_kwargs"] = {name: v for name, v in wanted.items() if name not in DENSITY_GROUPS}
     given["compute_convergence_checks"] = False
-    ending = Ending(given["model"], wanted, given["t_sampling"], checks, steps)
+    each = (
+        t.get_sampler_stats("warning")
+        for t in given["traces"]
+        if len(t) and "warning" in t.stat_names
+    )
+    warnings = [x for own in each for x in np.ravel(own) if isinstance(x, SamplerWarning)]
+    ending = Ending(
+        given["model"],
+        wanted,
+        given["t_sampling"],
+        checks,
+        bool(given.get("quiet")),
+        steps,
+        warnings,
+    )
     return steps[0].finish(lambda: _stock_return(**given), ending)
 
 

@@ -5,12 +5,13 @@ While a block is open anywhere, the function object runs other code, which asks 
 
 import contextlib
 import inspect
+import os
 import threading
 import types
 import weakref
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from pymc.sampling import mcmc
@@ -29,6 +30,7 @@ class _Block:
     sampler: Sampler | None
     outer: "_Block | None"
     is_open: bool = True
+    process: int = field(default_factory=os.getpid)
 
 
 _innermost: ContextVar[_Block | None] = ContextVar("pymc_chmc_block", default=None)
@@ -37,7 +39,7 @@ _started_in: weakref.WeakKeyDictionary[threading.Thread, _Block] = weakref.WeakK
 
 def _open_block() -> _Block | None:
     block = _innermost.get() or _started_in.get(threading.current_thread())
-    while block is not None and not block.is_open:
+    while block is not None and not (block.is_open and block.process == os.getpid()):
         block = block.outer
     return block
 
@@ -66,9 +68,14 @@ class _Patch:
                 self._apply()
             self._blocks += 1
 
+    def after_fork(self) -> None:
+        """Leave a child with PyMC as it is without us. It inherits no block."""
+        self._undo.close()
+        self._lock, self._blocks = threading.Lock(), 0
+
     def __exit__(self, *_: object) -> None:
         with self._lock:
-            self._blocks -= 1
+            self._blocks = max(0, self._blocks - 1)
             if not self._blocks:
                 self._undo.close()
 
@@ -91,6 +98,8 @@ class _Patch:
 
 
 _patch = _Patch()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_patch.after_fork)
 
 
 @contextlib.contextmanager

@@ -52,6 +52,8 @@ def _compiled(text: str) -> Any:
         features=features,
         jit=True,
     )
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text, llvm.create_context()), machine)
+    # In the global context, which is never freed. The collector could free one of the module's own
+    # before the engine that still points into it.
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)
     engine.finalize_object()
     return engine

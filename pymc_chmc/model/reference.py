@@ -32,9 +32,12 @@ class ShapeError(ValueError):
 def quietly_in_numpy() -> Iterator[None]:
     """Let nodes run with no compiler and no warnings."""
     # Ops that hold a graph compile it in the default mode.
-    in_python = pytensor.config.change_flags(mode="FAST_COMPILE")
-    with in_python, without_c_compiler(), np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with (
+        without_c_compiler(),
+        pytensor.config.change_flags(mode="FAST_COMPILE"),
+        np.errstate(all="ignore"),
+        warnings.catch_warnings(action="ignore"),
+    ):
         yield
 
 

@@ -76,7 +76,7 @@ class VectorProgram:
         """A table for one thread."""
         if self.remainder is None:
             return self.listing.table
-        return self.listing.table_adding(self.remainder.address, self.remainder.table.ctypes.data)
+        return self.listing.table_adding(self.remainder.address, self.remainder.table)
 
     @property
     def runs_user_code(self) -> bool:

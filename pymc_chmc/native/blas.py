@@ -7,27 +7,47 @@ BLIS from 1.0 on, anything on OpenMP), so every thread that calls BLAS enters th
 
 import functools
 import os
+import sys
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 from threadpoolctl import ThreadpoolController
 
 Undo = Callable[[], object]
 
 
-@functools.cache
+# OpenBLAS's own function, under the names that wheels and conda give it.
+_OPENBLAS_SETTERS = [
+    f"{a}openblas_set_num_threads{b}" for a in ("", "scipy_") for b in ("", "64_", "_64")
+]
+_known: dict[str, Any] = {}
+
+
 def libraries() -> list[Any]:
-    """Return the loaded BLAS libraries."""
+    """Return the loaded BLAS libraries. A search takes a millisecond, so it waits for an import."""
+    return _found(len(sys.modules))
+
+
+def look_again() -> None:
+    """Have the next call search, since a library may also be loaded with no import."""
+    _found.cache_clear()
+
+
+@functools.lru_cache(maxsize=1)
+def _found(_modules: int) -> list[Any]:
     import scipy.linalg  # noqa: F401  (loads the BLAS that Numba calls)
 
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+    loaded = ThreadpoolController().select(user_api="blas").lib_controllers
+    return [_known.setdefault(library.filepath, library) for library in loaded]
 
 
 def _setter(library: Any) -> Callable[[int], object]:
-    """From 3.8 on, threadpoolctl's own heeds one thread and ignores the others."""
-    setter: Callable[[int], object] = library.set_num_threads
-    return getattr(library, "_real_set_num_threads", setter)
+    """From 3.8 on, threadpoolctl lets only one thread set a limit of OpenBLAS's own threads."""
+    if library.internal_api == "openblas" and library.threading_layer != "openmp":
+        for name in (name for name in _OPENBLAS_SETTERS if hasattr(library.dynlib, name)):
+            return cast(Callable[[int], object], getattr(library.dynlib, name))
+    return cast(Callable[[int], object], library.set_num_threads)
 
 
 @functools.cache
@@ -42,6 +62,7 @@ def _limits_each_thread(library: Any) -> bool:
 class _Visit(threading.local):
     def __init__(self) -> None:
         self.depth = 0
+        self.limited: list[Any] = []
         self.undo: list[Undo] = []
 
 
@@ -71,10 +92,11 @@ class _OneThread:
 
     def __enter__(self) -> None:
         self._visit.depth += 1
-        if self._visit.depth == 1:
+        if self._visit.depth == 1 or libraries() is not self._visit.limited:
             with self._lock:
-                self._visitors += 1
-                for library in libraries():
+                self._visitors += self._visit.depth == 1
+                self._visit.limited = libraries()
+                for library in self._visit.limited:
                     self._limit(library)
 
     def __exit__(self, *_: object) -> None:

@@ -1,9 +1,7 @@
 """Warnings about chains, in the form that PyMC carries back from its workers and logs."""
 
-import contextlib
 import logging
 import weakref
-from collections.abc import Iterator
 from types import SimpleNamespace
 from typing import Any
 
@@ -12,7 +10,6 @@ from pymc.stats.convergence import (
     SamplerWarning,
     WarningType,
     log_warning,
-    log_warnings,
     run_convergence_checks,
 )
 
@@ -24,9 +21,10 @@ from pymc_chmc.model.density import Density
 from pymc_chmc.report import findings
 from pymc_chmc.running.diagnostics import worst_columns
 from pymc_chmc.running.result import dispensable
-from pymc_chmc.support.log import log
+from pymc_chmc.support.log import log, tell
 
 _told: weakref.WeakSet[Any] = weakref.WeakSet()
+RAN_AWAY = "ran away"
 _LIKE_THE_SLOWEST = 3.0  # times its ESS
 
 
@@ -47,9 +45,9 @@ def cap_warning(max_steps: int) -> SamplerWarning:
 def runaway_warning(names: list[str]) -> SamplerWarning:
     """Return the warning for variables along which the density never falls."""
     message = (
-        f"{', '.join(names)} ran away: the density does not fall however far out that goes, so the "
-        "posterior is improper and the draws mean nothing. Use a proper prior in place of a flat "
-        "one, and look for data that are fitted perfectly."
+        f"{', '.join(names)} {RAN_AWAY}: the density does not fall however far out that goes, so "
+        "the posterior is improper and the draws mean nothing. Use a proper prior in place of a "
+        "flat one, and look for data that are fitted perfectly."
     )
     return SamplerWarning(WarningType.BAD_PARAMS, message, "error")
 
@@ -77,7 +75,7 @@ def log_runaways(density: Density, chains: list[Chain]) -> None:
     with dispensable("the check for an improper posterior"):
         each = [diagnosis.runaways(density, chain.position) for chain in chains if chain.draw]
         if names := dict.fromkeys(name for names in each for name in names):
-            log_warning(runaway_warning(list(names)))
+            tell(runaway_warning(list(names)).message, logging.ERROR)
 
 
 def _judged(idata: Any, model: Any) -> list[str]:
@@ -98,29 +96,34 @@ def capped_chains(idata: Any) -> int:
     return int(keeps_hitting_cap(hits, np.arange(hits.shape[1]) + 1).any(axis=1).sum())
 
 
-def log_capped_chains(idata: Any, model: Any, max_steps: int | None) -> None:
-    """Warn for each chain that kept hitting `max_steps`; with None, only add the variables."""
-    with dispensable("the check for paths that were cut short"):
-        if count := capped_chains(idata):
-            slowest = findings.mixing(idata["posterior"], _judged(idata, model))
-            slowest = [each for each in slowest if each.ess <= _LIKE_THE_SLOWEST * slowest[0].ess]
-            names = f"Slowest under max_steps: {findings.with_ess(slowest)}."
-            messages = (
-                [f"{cap_warning(max_steps).message} {names}"] * count if max_steps else [names]
-            )
-            log_warnings([SamplerWarning(WarningType.TREEDEPTH, each, "warn") for each in messages])
+def about_draws(idata: Any, names: list[str], max_steps: int | None) -> list[str]:
+    """Return the warnings that a result's own statistics call for, beside PyMC's."""
+    found = []
+    if count := capped_chains(idata):
+        slowest = findings.mixing(idata["posterior"], names)
+        slowest = [each for each in slowest if each.ess <= _LIKE_THE_SLOWEST * slowest[0].ess]
+        which = f"Slowest under max_steps: {findings.with_ess(slowest)}."
+        found += [f"{cap_warning(max_steps).message} {which}"] * count if max_steps else [which]
+    if (stuck := findings.stuck_draws(idata)).any():
+        where = findings.where_divergent(idata["posterior"], stuck, names)
+        found.append(
+            f"A chain stuck for {stuck.sum()} draws, where the emulator misses part of the "
+            f"posterior, so do not trust the tails. {where} Sample with emulate=False."
+        )
+    if failed := findings.failed_draws(idata):
+        found.append(
+            f"In {failed} draws the density failed at a point close to the posterior: it was NaN "
+            "or -inf, or a factorisation failed. Such points count as impossible. Unless they "
+            "are, the posterior is cut off there, so mend the solver or narrow the priors."
+        )
+    return found
 
 
-def log_stuck_chains(idata: Any, model: Any) -> None:
-    """Warn if a chain stayed for long where its emulator has too little density."""
-    with dispensable("the check of the emulator"):
-        if (stuck := findings.stuck_draws(idata)).any():
-            where = findings.where_divergent(idata["posterior"], stuck, _judged(idata, model))
-            message = (
-                f"A chain stuck for {stuck.sum()} draws, where the emulator misses part of the "
-                f"posterior, so do not trust the tails. {where} Sample with emulate=False."
-            )
-            log_warning(SamplerWarning(WarningType.BAD_ACCEPTANCE, message, "error"))
+def log_about_draws(idata: Any, model: Any, max_steps: int | None) -> None:
+    """Log those. With no `max_steps`, the chains have warned of it, and only names are added."""
+    with dispensable("the checks of the draws' statistics"):
+        for message in about_draws(idata, _judged(idata, model), max_steps):
+            log.warning(message)
 
 
 def check_convergence(idata: Any, model: Any, in_blocks: bool = False) -> None:
@@ -134,6 +137,8 @@ def check_convergence(idata: Any, model: Any, in_blocks: bool = False) -> None:
             checked = compat.result({"posterior": worst, "sample_stats": stats})
         stand_in = SimpleNamespace(free_RVs=variables, deterministics=[])
         for warning in run_convergence_checks(checked, stand_in):
+            if warning.kind == WarningType.DIVERGENCES and findings.failed_draws(idata):
+                continue  # no step size is to blame, and they have a warning of their own
             if warning.kind == WarningType.DIVERGENCES:
                 diverging = idata["sample_stats"]["diverging"]
                 warning.message += (
@@ -152,15 +157,3 @@ def _culprits(warning: SamplerWarning, mixing: list[findings.Mixing], chains: in
     else:
         named = findings.with_ess([x for x in mixing if x.ess < findings.ESS_A_CHAIN * chains])
     return "some parameters" + f": {named}" * bool(named)
-
-
-@contextlib.contextmanager
-def silenced() -> Iterator[None]:
-    """Keep PyMC's logger, and so ours, from saying anything."""
-    logger = logging.getLogger("pymc")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)

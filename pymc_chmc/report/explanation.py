@@ -13,6 +13,7 @@ from pymc_chmc.model.density import model_in_use
 from pymc_chmc.report import alerts, findings
 from pymc_chmc.running.account import Account, in_some
 from pymc_chmc.running.preview import preview
+from pymc_chmc.support.turn import turn
 
 _SLOWEST = 3
 _MOST = 0.5  # of a call, from which a stage is worth a word
@@ -48,6 +49,7 @@ class Explanation:
         """Show nothing as a cell's last value, since `explain` has shown it."""
 
 
+@turn
 def explain(result: Any = None) -> Explanation:
     """Print where a call's seconds went, how the model ran, and what is most worth changing.
 
@@ -64,8 +66,8 @@ def explain(result: Any = None) -> Explanation:
         sections = _of_result(result, found)
     elif hasattr(result, "posterior"):
         raise ValueError(
-            "result holds no account of its call. It needs to come from this release of "
-            "pymc_chmc or a later one, with the attributes of its sample_stats kept."
+            "result holds no account of its call. Either other steps than ChaoticHMC made it, "
+            "or it was read from a store's folder, or its sample_stats have lost their attributes."
         )
     else:
         raise TypeError(
@@ -94,6 +96,7 @@ def _of_account(account: Account) -> dict[str, list[str]]:
             reasons[why].append(name)
     return {
         "Seconds": [", ".join(stages)],
+        "Steps": account.other_steps,
         "Vector code": [listed([name for name, why in account.terms.items() if why is None], 12)],
         "PyTensor's code": [f"{listed(names, 12)}: {why}" for why, names in reasons.items()],
         "Discrete": [f"{name}: {how}" for name, how in account.discrete.items()],
@@ -106,7 +109,8 @@ def _of_result(idata: Any, account: Account) -> dict[str, list[str]]:
     names = [name for name in account.free if name in posterior] or list(posterior.data_vars)
     mixing = findings.mixing(posterior, names)
     sections = _of_account(account)
-    sections["Coordinates"] = account.coordinates or ["the model's own, each scaled"]
+    if not account.other_steps:
+        sections["Coordinates"] = account.coordinates or ["the model's own, each scaled"]
     sections["Emulator"] = _of_emulator(idata["sample_stats"], account)
     sections["Slowest"] = [
         f"{each.name}: ESS {each.ess:.0f}, r-hat {each.r_hat:.3f}" for each in mixing[:_SLOWEST]
@@ -116,8 +120,24 @@ def _of_result(idata: Any, account: Account) -> dict[str, list[str]]:
         sections["Divergences"] = [
             f"{count}. {findings.where_divergent(posterior, diverging, names)}"
         ]
+    sections["Warnings"] = [
+        *account.warnings,
+        *dict.fromkeys(alerts.about_draws(idata, names, account.max_steps)),
+        *_on_mixing(mixing, posterior.sizes["chain"]),
+    ]
+    if any(alerts.RAN_AWAY in warning for warning in account.warnings):
+        return sections | {"Advice": ["Give what ran away a proper prior. Do not use these draws."]}
     advice = _advice_on_draws(idata, mixing, count) or _advice_on_seconds(idata, account)
     return sections | {"Advice": [advice or "Nothing is worth changing."]}
+
+
+def _on_mixing(mixing: list[findings.Mixing], chains: int) -> list[str]:
+    """Repeat PyMC's two warnings."""
+    apart = findings.with_r_hat([x for x in mixing if x.r_hat > findings.R_HAT_LIMIT])
+    slow = findings.with_ess([x for x in mixing if x.ess < findings.ESS_A_CHAIN * chains])
+    return [f"The r-hat is above {findings.R_HAT_LIMIT} for {apart}."] * bool(apart) + [
+        f"The ESS is under {findings.ESS_A_CHAIN} a chain for {slow}."
+    ] * bool(slow)
 
 
 def _of_emulator(stats: Any, account: Account) -> list[str]:
@@ -147,12 +167,17 @@ def _advice_on_draws(idata: Any, mixing: list[findings.Mixing], divergences: int
         )
     if findings.stuck_draws(idata).any():
         return "The emulator misses part of the posterior. Sample with emulate=False."
+    if findings.failed_draws(idata):
+        return "Find out where the density fails, and whether those points are truly impossible."
     if divergences:
         return "Raise target_accept to 0.95. If draws still diverge, reparameterize where they lie."
     if alerts.capped_chains(idata):
         return f"Raise max_steps, or reparameterize {listed([x.name for x in mixing[:1]])}."
     if slow := [x for x in mixing if x.ess < least or x.r_hat > findings.R_HAT_LIMIT]:
-        is_poor = slow[0].ess < _POOR_SHARE * idata["sample_stats"]["diverging"].size
+        is_poor = (
+            slow[0].ess
+            < _POOR_SHARE * idata["posterior"].sizes["chain"] * idata["posterior"].sizes["draw"]
+        )
         if (
             is_poor
             and "nstep_in" not in (stats := idata["sample_stats"])
@@ -188,6 +213,6 @@ def _advice_on_seconds(idata: Any, account: Account) -> str:
     if account.seconds.get("results", 0.0) > _MOST * total:
         largest = max(idata["posterior"].data_vars.values(), key=lambda variable: variable.size)
         return f"The results took longest. Leave {largest.name} out of var_names if you can."
-    if account.in_pymc_loop:
+    if account.in_pymc_loop and not account.other_steps:
         return "Call pymc_chmc.sample, or use pymc_chmc.as_default(), to leave PyMC's loop out."
     return ""

@@ -59,6 +59,14 @@ def stuck_draws(idata: Any) -> Any:
     return ndimage.maximum_filter1d(means < _STUCK_CHANCE, _STUCK_DRAWS)
 
 
+def failed_draws(idata: Any) -> int:
+    """Count the draws of an emulator or of slices in which an evaluation failed."""
+    stats = getattr(idata, "sample_stats", {})
+    if "emulated" not in stats or stats["diverging"].shape != stats["emulated"].shape:
+        return 0
+    return int((stats["diverging"] & (stats["emulated"] | ("nstep_in" in stats))).sum())
+
+
 class _Place(NamedTuple):
     score: float  # normal, were the divergent draws like the others
     text: str

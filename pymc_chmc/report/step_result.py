@@ -12,6 +12,7 @@ from pymc_chmc.report import alerts
 from pymc_chmc.running import account, result
 from pymc_chmc.running.account import PYMC_STEPS, SAMPLER_ATTRS, Account
 from pymc_chmc.support.clock import Stopwatch
+from pymc_chmc.support.log import noted
 
 
 def finished(
@@ -20,6 +21,7 @@ def finished(
     densities: list[Density],
     watch: Stopwatch,
     how: dict[str, Any],
+    max_steps: int,
 ) -> Any:
     """Add the densities that are wanted, our name and the account, and warn by name."""
     model, given = ending.model, ending.idata_kwargs
@@ -33,6 +35,7 @@ def finished(
         for group in compat.group_names(idata):
             if group.endswith(("posterior", "sample_stats")):
                 idata[group].attrs.update(SAMPLER_ATTRS, sampling_time=sampling)
+        alarms = [each.message for each in ending.warnings if each.level == "error"]
         spent = watch.seconds  # the workers do not say when their warm-up ended
         seconds = {stage: spent[stage] for stage in ("reading", "compiling")}
         Account(
@@ -44,10 +47,12 @@ def finished(
             discrete={variable.name: PYMC_STEPS for variable in model.discrete_value_vars}
             | {name: how for each in densities for name, how in each.handled.items()},
             emulated=[name for each in densities for name in account.emulated(each)],
+            warnings=list(dict.fromkeys([*noted(), *alarms])),
+            max_steps=max_steps,
         ).attach(idata)
+    if not ending.is_quiet:
+        alerts.log_about_draws(idata, model, None)
     if ending.checks_convergence:
-        alerts.log_capped_chains(idata, model, None)
-        alerts.log_stuck_chains(idata, model)
         alerts.check_convergence(idata, model)
     return idata
 

@@ -40,6 +40,9 @@ class Account:
     in_pymc_loop: bool = False
     discrete: dict[str, str] = field(default_factory=dict)  # how each was treated
     emulated: list[str] = field(default_factory=list)  # the variables, if any were offered one
+    warnings: list[str] = field(default_factory=list)  # but those that the draws themselves show
+    max_steps: int | None = None
+    other_steps: list[str] = field(default_factory=list)  # PyMC's, if they took every variable
 
     def attach(self, idata: Any) -> None:
         """Put it in a result."""

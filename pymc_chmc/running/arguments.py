@@ -11,6 +11,7 @@ from pymc_chmc.support import checks
 _OWN = (*(field.name for field in dataclasses.fields(Options)), "vars", "rewrite")
 _REPLACED = {"rng": "random_seed", "initial_point": "initvals", "potential": "scaling"}
 _DEPTHS = ("max_treedepth", "max_tree_depth", "maxdepth", "max_num_doublings")
+_SHARED = (*_DEPTHS, "target_accept", "max_energy_error", "jitter")
 # They steer one implementation's adaptation, or where it runs.
 _NO_BEARING = (
     *("early_max_treedepth", "step_scale", "gamma", "k", "t0", "chain_method", "backend"),
@@ -36,9 +37,19 @@ def _own_name(name: str) -> str:
     return "max_steps" if name in _DEPTHS else "Emax" if name == "max_energy_error" else name
 
 
-def has_bearing(name: str) -> bool:
-    """Say whether an option for NUTS means anything here."""
-    return _own_name(name) in _OWN
+def of_another_sampler(given: dict[str, Any]) -> dict[str, Any]:
+    """Keep those of nutpie's, NumPyro's or BlackJAX's options that mean the same here.
+
+    A name alone says nothing: NumPyro's `step_size` is only where its tuning starts.
+    """
+    kept = {name: v for name, v in given.items() if name in _SHARED}
+    if "target_accept_prob" in given:
+        kept["target_accept"] = given["target_accept_prob"]
+    if isinstance(depths := kept.get("max_tree_depth"), tuple | list):  # in warm-up, and after it
+        kept["max_tree_depth"] = depths[-1]
+    if not given.get("adapt_step_size", True):
+        kept["step_size"] = given.get("step_size", 1.0)
+    return kept
 
 
 def without(given: dict[str, Any], options: Collection[str]) -> dict[str, Any]:

@@ -1,11 +1,17 @@
 """Where the draws go: an array for each variable and statistic, of shape (chain, draw, ...)."""
 
+import math
+import sys
 from typing import Any
 
 import numpy as np
 
+from pymc_chmc.chain import saving
+from pymc_chmc.chain.saving import SeededChain
 from pymc_chmc.core.stats import STAT_NAMES, STATS, column
 from pymc_chmc.running.segment import Job, Segment
+from pymc_chmc.running.storage import identity
+from pymc_chmc.support import checks
 
 Groups = dict[str, dict[str, Any]]
 _LARGE_BYTES = 2**24
@@ -22,6 +28,7 @@ class Draws:
         self.divergences = [0] * chains
         self.latest = np.zeros(chains, STATS)
         self.groups: Groups = {}
+        self._surveys: list[dict[str, Any]] = [{} for _ in range(chains)]
 
     @property
     def warm_ups_first(self) -> bool:
@@ -43,6 +50,22 @@ class Draws:
     def capacity(self, group: str) -> int:
         """Return the draws that a group is to hold."""
         return self.job.tune if group.startswith("warmup_") else self.job.total - self.job.tune
+
+    def bytes_a_draw(self) -> int:
+        """Return what one more draw of every chain adds to the result."""
+        arrays = [
+            a for g, own in self.empty_groups().items() for a in own.values() if "warmup" not in g
+        ]
+        return sum(len(a) * a.itemsize * math.prod(a.shape[2:]) for a in arrays)
+
+    def room(self) -> int:
+        """Return the most draws a chain that this machine's memory could hold."""
+        return int(min(checks.memory() / self.bytes_a_draw(), sys.maxsize))
+
+    def state(self, index: int, seeded: SeededChain) -> dict[str, Any]:
+        """Return a chain as data, with a survey of the posterior around it."""
+        self._surveys[index] = self._surveys[index] or identity.near_chain(self.job, seeded.chain)
+        return saving.as_data(seeded) | self._surveys[index]
 
     def make_room(self) -> None:
         """Follow the job's length. In memory, the arrays grow when they are next written."""

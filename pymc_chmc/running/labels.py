@@ -2,7 +2,6 @@
 
 import hashlib
 import re
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -11,6 +10,7 @@ import pandas as pd
 import xarray
 
 from pymc_chmc.host import compat
+from pymc_chmc.support.log import warn
 
 Shapes = Mapping[str, tuple[int, ...]]
 SAMPLE_DIMS = ("chain", "draw")
@@ -136,4 +136,4 @@ def _clash(name: str) -> ValueError:
 
 
 def _warn(what: str) -> None:
-    warnings.warn(f"The draws are returned without {what}.", stacklevel=1)
+    warn(f"The draws are returned without {what}.")

@@ -5,17 +5,23 @@ import pickle
 import threading
 from collections.abc import Callable, Iterator
 from concurrent import futures
+from contextvars import copy_context
 
 import cloudpickle
 import numpy as np
 
 from pymc_chmc.chain.saving import SeededChain
+from pymc_chmc.running import remote
 from pymc_chmc.running.draws import Draws
-from pymc_chmc.running.segment import Segment, recorded, run_remote_segment, run_segment
+from pymc_chmc.running.segment import Segment, recorded, run_segment
 
 _TICK = 0.1
 _LOCAL_NUMBERS = 2**16
 Submit = Callable[[SeededChain], futures.Future[Segment]]
+
+
+class _ExecutorError(Exception):
+    """Its cause is what the executor raised."""
 
 
 class Pool:
@@ -25,7 +31,7 @@ class Pool:
         self, draws: Draws, chains: list[SeededChain], cores: int, executor: futures.Executor | None
     ) -> None:
         self.job, self.draws, self.chains = draws.job, draws, chains
-        self.interrupted = False
+        self.stopped_by: BaseException | None = None  # a Ctrl-C, or the executor's failure
         self._cores, self._executor = cores, executor
         self._stop = threading.Event()
         self._seconds = np.zeros((len(chains), 3))  # of warm-up, draws and compiling
@@ -41,29 +47,42 @@ class Pool:
         return float(self._seconds[:, 0].sum() / (self._seconds[:, :2].sum() or 1.0))
 
     def run(self, on_progress: Callable[[], None]) -> None:
-        """Run the chains. A Ctrl-C ends them early; a chain's error ends them and is raised."""
+        """Run the chains. A Ctrl-C or a lost worker ends them early. A chain's error is raised."""
         running: dict[futures.Future[Segment], int] = {}
         self._stop.clear()
         with self._workers() as (submit, width):
             try:
                 while not self._stop.is_set():
-                    for index in self._waiting(running)[: width - len(running)]:
-                        running[submit(self.chains[index])] = index
-                    if not running:
-                        return
-                    for future in _finished(running):
-                        self._take(running.pop(future), future.result())
+                    with self._watching_executor():
+                        for index in self._waiting(running)[: width - len(running)]:
+                            running[submit(self.chains[index])] = index
+                        if not running:
+                            return
+                        finished = {future: future.result() for future in _finished(running)}
+                    for future, segment in finished.items():
+                        self._take(running.pop(future), segment)
                     on_progress()
-            except KeyboardInterrupt:
-                pass
+                self.stopped_by = KeyboardInterrupt()
+            except KeyboardInterrupt as error:
+                self.stopped_by = error
+            except _ExecutorError as error:
+                self.stopped_by = error.__cause__
             finally:
                 self._stop.set()
                 for future in running:
                     future.cancel()
-        self.interrupted = True
         for future, index in running.items():
             if future.done() and not future.cancelled() and future.exception() is None:
                 self._take(index, future.result())
+
+    @contextlib.contextmanager
+    def _watching_executor(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if self._executor is None or not remote.is_the_executors(error):
+                raise
+            raise _ExecutorError from error
 
     def _waiting(self, running: dict[futures.Future[Segment], int]) -> list[int]:
         """Return the chains that have draws to make, those that should go next first."""
@@ -78,7 +97,9 @@ class Pool:
         if (executor := self._executor) is not None:
             job, numbers = cloudpickle.dumps(self.job), self.draws.remote_numbers
             yield (
-                lambda w: executor.submit(run_remote_segment, job, pickle.dumps(w), numbers),
+                lambda w: executor.submit(
+                    remote.run, remote.software(), job, pickle.dumps(w), numbers
+                ),
                 len(self.chains),
             )
         elif self.job.density.runs_user_code:
@@ -86,7 +107,10 @@ class Pool:
             yield self._run_here, 1
         else:
             with futures.ThreadPoolExecutor(self._cores, thread_name_prefix="pymc_chmc") as threads:
-                yield lambda seeded: threads.submit(self._run_local, seeded), self._cores
+                yield (
+                    lambda seeded: threads.submit(copy_context().run, self._run_local, seeded),
+                    self._cores,
+                )
 
     def _run_local(self, seeded: SeededChain) -> Segment:
         segment = run_segment(self.job, seeded, _TICK, _LOCAL_NUMBERS, self._stop)
@@ -99,6 +123,8 @@ class Pool:
 
     def _take(self, index: int, segment: Segment) -> None:
         if segment.first == self.draws.lengths[index]:  # or a Ctrl-C took the segment before it
+            if self._executor is not None:
+                remote.check(self.job, segment)
             self.chains[index] = segment.seeded
             self._seconds[index, int(segment.first >= self.job.tune)] += segment.seconds
             self._seconds[index, 2] += segment.compiling

@@ -8,6 +8,7 @@ from pymc_chmc.chain.saving import SeededChain
 from pymc_chmc.host import compat
 from pymc_chmc.model.discrete.density import continuous_first, density_of
 from pymc_chmc.model.outputs import Outputs, recorded_variables
+from pymc_chmc.native import blas
 from pymc_chmc.running import arguments
 from pymc_chmc.running.draws import Draws
 from pymc_chmc.running.labels import Labels
@@ -17,12 +18,15 @@ from pymc_chmc.running.segment import Job, reevaluate
 from pymc_chmc.running.storage import bambi_result, going_on, identity, record, stored_run
 from pymc_chmc.running.storage.folder import Folder
 from pymc_chmc.running.storage.record import Record
+from pymc_chmc.support import checks
 from pymc_chmc.support.clock import Stopwatch
+from pymc_chmc.support.turn import turn
 
 
 def prepare(request: Request, folder: Folder | None, watch: Stopwatch) -> Run:
     """Return the run that a request asks for, with nothing sampled yet."""
-    with watch.stage("reading"):
+    blas.look_again()
+    with watch.stage("reading"), turn:
         arguments.check_idata_kwargs(request.idata_kwargs)
         argument = "warm_start" if request.resume is None else "resume"
         given, earlier = getattr(request, argument), None
@@ -30,15 +34,16 @@ def prepare(request: Request, folder: Folder | None, watch: Stopwatch) -> Run:
             request.inherit(argument, earlier := record.read(argument, given))
         request.resume = bambi_result.as_sampled(request.resume, request.model)
         job, chains, labels = _compiled(request, Options(**request.options))
+        _check_memory(request, job, len(chains), labels)
     with watch.stage("warm-up"):
         job.density.settle()
     if request.resume is None:
-        with watch.stage("warm-up"):
+        with watch.stage("warm-up"), turn.when(job.density.runs_user_code):
             if earlier is not None:
                 going_on.start_warm(job, chains, earlier, request.tune)
             if folder is None or not stored_run.has_warmed_up(folder, len(chains)):
                 _fit_ahead(job, chains, request.threads)
-    with watch.stage("reading"):
+    with watch.stage("reading"), turn:
         return Run(request, *_placed(request, folder, job, chains, labels, earlier), labels, watch)
 
 
@@ -68,8 +73,13 @@ def _placed(
         draws = Draws(job, len(chains))
         if request.resume is not None:
             going_on.copy_draws(request.resume, draws)
-    # What short runs settled for discrete unknowns depends on the start and the processor too.
-    if job.density.handled or not identity.is_same_software(own.identity):
+    # What short runs settled for discrete unknowns depends on the start and the processor too, and
+    # a user's code may have changed by less than can be told.
+    if (
+        job.density.handled
+        or job.density.runs_user_code
+        or not identity.is_same_software(own.identity)
+    ):
         for seeded in chains:
             reevaluate(job, seeded)
     return draws, chains, own
@@ -104,6 +114,28 @@ def _compiled(request: Request, options: Options) -> tuple[Job, list[SeededChain
         for rng, start in zip(rngs, starts, strict=True)
     ]
     return job, chains, Labels(converter, outputs.shapes)
+
+
+def _check_memory(request: Request, job: Job, chains: int, labels: Labels) -> None:
+    """Refuse now a result that would exhaust the memory after warm-up."""
+    kept = request.draws + (
+        0 if request.resume is None else request.resume["posterior"].sizes["draw"]
+    )
+    needed = (kept + job.tune * job.keeps_warm_up) * Draws(job, chains).bytes_a_draw()
+    needed *= request.store is None
+    if wanted := labels.converter.log_likelihood:  # which is in memory beside a store too
+        seen = labels.converter.observations or {}
+        needed += (
+            8 * chains * kept * sum(np.size(seen[n]) for n in seen if wanted is True or n in wanted)
+        )
+    if needed > checks.memory():
+        raise MemoryError(
+            f"The result of {chains} chains of {kept} draws would take {needed / 1e9:,.0f} GB, and "
+            f"this machine has {checks.memory() / 1e9:,.0f}. Write it to disk with store, keep "
+            "fewer draws of as long a run with thin, or leave large variables out of var_names"
+            + " and log_likelihood out of idata_kwargs" * bool(wanted)
+            + "."
+        )
 
 
 def _fit_ahead(job: Job, chains: list[SeededChain], threads: int) -> None:

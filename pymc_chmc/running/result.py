@@ -13,13 +13,23 @@ from pymc_chmc.running.labels import SAMPLE_DIMS
 from pymc_chmc.support.log import warn
 
 
-def common_length(draws: Draws) -> tuple[list[int], int]:
-    """After a Ctrl-C, pick the chains and the length that keep the most draws, as PyMC does."""
-    lengths, skipped = np.minimum(draws.lengths, draws.job.total), draws.job.first_kept
-    length = int(max(lengths, key=lambda n: ((n - skipped) * (lengths >= n).sum(), -n)))
-    if length <= skipped and length < draws.job.total:
+def common_length(draws: Draws, stopped_by: BaseException | None) -> tuple[list[int], int]:
+    """Of a run that was cut short, pick the chains and the length that keep the most draws."""
+    job, lengths = draws.job, np.minimum(draws.lengths, draws.job.total)
+    length = int(max(lengths, key=lambda n: ((n - job.first_kept) * (lengths >= n).sum(), -n)))
+    chosen, is_lost = np.flatnonzero(lengths >= length).tolist(), isinstance(stopped_by, Exception)
+    if length <= job.first_kept and length < job.total:
+        if isinstance(stopped_by, Exception):
+            raise stopped_by
         raise KeyboardInterrupt("Sampling was interrupted before it had a draw to keep.")
-    return np.flatnonzero(lengths >= length).tolist(), length
+    if stopped_by is not None:
+        cause = f"the executor failed with {stopped_by!r}" if is_lost else "it was interrupted"
+        warn(
+            f"The run is short, since {cause}. It has {max(0, length - job.tune)} draws in each of "
+            f"{len(chosen)} chains of {len(lengths)}. Go on with resume=, or repeat a call that "
+            "has a store."
+        )
+    return chosen, length
 
 
 def data_groups(converter: Any) -> dict[str, Any]:

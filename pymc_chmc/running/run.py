@@ -19,11 +19,12 @@ from pymc_chmc.running.draws import Draws
 from pymc_chmc.running.labels import Labels
 from pymc_chmc.running.pool import Pool
 from pymc_chmc.running.request import Request
-from pymc_chmc.running.storage import going_on, identity, record, stored_run
+from pymc_chmc.running.storage import going_on, record, stored_run
 from pymc_chmc.running.storage.record import Record
 from pymc_chmc.running.storage.store import Store
 from pymc_chmc.support.clock import Lap, Stopwatch
-from pymc_chmc.support.log import log
+from pymc_chmc.support.log import log, noted, tell
+from pymc_chmc.support.turn import turn
 
 
 @dataclass
@@ -53,7 +54,9 @@ class Run:
         if request.executor is None:
             with self.watch.stage("compiling"):
                 load_for_threads()
-        cap = job.total - job.tune + (stopping.CAP - 1) * request.draws
+        length = job.total - job.tune
+        # Longer arrays are filled from the old ones, so both must fit.
+        cap = max(length, min(length + (stopping.CAP - 1) * request.draws, self.draws.room() // 2))
         names = [variable.name for variable in request.model.free_RVs]
         goal = request.target_ess and stopping.Goal(request.target_ess, names, cap)
         one_thread = blas.one_thread if request.executor is None else nullcontext()
@@ -68,9 +71,10 @@ class Run:
         with one_thread:
             try:
                 self._pool.run(on_progress)
-                while goal and not self._pool.interrupted and self._go_further(goal):
+                while goal and not pool.stopped_by and self._go_further(goal):
                     self._pool.run(on_progress)
-            except KeyboardInterrupt:
+            except KeyboardInterrupt as error:
+                pool.stopped_by = error
                 job.total = min(job.total, max(job.tune + 1, *self.draws.lengths))
         sampling, spent = seconds(), self.watch.seconds
         spent["compiling"] += max(0.0, sum(lap.read()) - sampling)
@@ -81,16 +85,18 @@ class Run:
 
     def _go_further(self, goal: stopping.Goal) -> bool:
         length = self.job.total - self.job.tune
-        wanted = goal.next_length(self.draws.groups["posterior"], length)
+        with turn:  # ArviZ sets warning filters
+            wanted = goal.next_length(self.draws.groups["posterior"], length)
         if wanted is None:
             self._attrs["stopped_by"] = "target_ess"
             log.info("Reached target_ess=%g with %d draws a chain.", goal.target, length)
         elif wanted == length:
             self._attrs["stopped_by"] = "cap"
-            log.warning(
-                "Stopped at the cap of %d draws a chain, short of target_ess=%g: %s. Go on with "
-                "resume=, or reparameterize the model.", length, goal.target, goal.shortfall,
-            )  # fmt: skip
+            tell(
+                f"Stopped at the cap of {length} draws a chain, short of target_ess="
+                f"{goal.target:g}: {goal.shortfall}. Go on with resume=, or reparameterize the "
+                "model."
+            )
         else:
             self.job.total = self.job.tune + wanted
             self.draws.make_room()
@@ -110,13 +116,14 @@ class Run:
                 coordinates=account.coordinates(density, [chain.maps for chain in self.chains]),
                 discrete=density.handled,
                 emulated=account.emulated(density),
+                warnings=list(dict.fromkeys(noted())),
+                max_steps=self.chains[0].options.max_steps,
             ).attach(idata)
         return idata
 
     def _result(self) -> Any:
         draws, request, resume = self.draws, self.request, self.request.resume
-        states = draws.saved_chains() if isinstance(draws, Store) else None
-        chosen, length = result.common_length(draws)
+        chosen, length = result.common_length(draws, self._pool.stopped_by)
         tune = min(self.job.tune, length)
         seconds = self.watch.sampling
         if isinstance(draws, Store):
@@ -144,10 +151,6 @@ class Run:
         idata = compat.result(groups)
         with result.dispensable("the state that resume and warm_start need"):
             if all(saving.can_be_saved(seeded.rng) for seeded in self._pool.chains):
-                states = states or [
-                    saving.as_data(seeded) | identity.near_chain(self.job, seeded.chain)
-                    for seeded in self._pool.chains
-                ]
-                self.record.chains = [states[index] for index in chosen]
+                self.record.chains = [draws.state(i, self._pool.chains[i]) for i in chosen]
                 record.attach(idata, self.record)
         return idata

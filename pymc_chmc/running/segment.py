@@ -1,12 +1,9 @@
 """A stretch of one chain. Where it is cut never changes a draw."""
 
-import functools
 import os
-import pickle
 import threading
 import time
 from collections.abc import Hashable, Iterable
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -22,24 +19,15 @@ from pymc_chmc.native import blas
 from pymc_chmc.native.evaluator import StoppedError
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.support import clock
+from pymc_chmc.support.turn import turn
 
-_REMOTE_SECONDS = 1.0
 # Small fits release the GIL so often that two at once take longer than one after the other.
 _SMALL_SIZE = 50
 
 
-class _Locks:
-    """What threads take turns at. A forked worker must not inherit a turn that is taken."""
-
-    def __init__(self) -> None:
-        self.loading = threading.Lock()
-        self.small_fits = threading.Lock()
-        self.user_code = threading.RLock()  # one for the process: an Op's state may be global
-
-
-_locks = _Locks()
+_small_fits = [threading.Lock()]  # a forked worker must not inherit a turn that is taken
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: vars(_locks).update(vars(_Locks())))
+    os.register_at_fork(after_in_child=lambda: _small_fits.__setitem__(0, threading.Lock()))
 
 
 @dataclass
@@ -85,6 +73,7 @@ class Segment(NamedTuple):
     is_whole: bool  # or else it was stopped in mid-draw
     seconds: float = 0.0  # of work
     compiling: float = 0.0
+    worker: str = ""  # on an executor
 
 
 def run_segment(
@@ -99,12 +88,12 @@ def run_segment(
     positions, stats = np.empty((rows, size)), np.zeros(rows, STATS)
     driver = seeded.driver or driver_for(chain, job.density, seeded.rng, job.thin)
     if job.density.size <= _SMALL_SIZE:
-        driver.refit_turn = _locks.small_fits
+        driver.refit_turn = _small_fits[0]
     if isinstance(driver, DiscreteDriver):
         driver.keeps_warm_up = job.keeps_warm_up
     driver.limit(stop, deadline := time.monotonic() + seconds)
     done, is_whole = 0, True
-    with blas.one_thread, turn(job.density.runs_user_code):
+    with blas.one_thread, turn.when(job.density.runs_user_code):
         try:
             if first == 0 and not driver.inherit(seeded.earlier, seeded.start, job.tune):
                 driver.start(seeded.start, warm_up=job.tune > 0, tune=job.tune)
@@ -127,7 +116,7 @@ def run_segment(
 def reevaluate(job: Job, seeded: SeededChain) -> None:
     """Replace the log density that a chain remembers, if this software gives another."""
     if seeded.chain.draw:
-        with blas.one_thread:
+        with blas.one_thread, turn.when(job.density.runs_user_code):
             driver = driver_for(seeded.chain, job.density, seeded.rng)
             if not driver.is_current():
                 driver.move_to(seeded.chain.whole_position)
@@ -137,26 +126,5 @@ def recorded(job: Job, segment: Segment) -> Segment:
     """Return the segment with the recorded values for its rows."""
     if not segment.are_positions:
         return segment
-    with blas.one_thread, turn(job.outputs.runs_user_code):
+    with blas.one_thread, turn.when(job.outputs.runs_user_code):
         return segment._replace(rows=job.outputs(segment.rows), are_positions=False)
-
-
-def turn(runs_user_code: bool) -> AbstractContextManager[Any]:
-    """Keep other threads out of the user's code."""
-    return _locks.user_code if runs_user_code else nullcontext()
-
-
-@functools.lru_cache(maxsize=2)
-def _load(job: bytes) -> Job:
-    loaded: Job = pickle.loads(job)
-    return loaded
-
-
-def run_remote_segment(job: bytes, seeded: bytes, numbers: int) -> Segment:
-    """Run a segment from pickles, so that a task which is run twice gives the same draws."""
-    lap = clock.Lap()
-    with clock.compiling(), _locks.loading, _locks.user_code:
-        loaded = _load(job)
-    segment = recorded(loaded, run_segment(loaded, pickle.loads(seeded), _REMOTE_SECONDS, numbers))
-    seconds, compiling = lap.read()
-    return segment._replace(seconds=seconds, compiling=compiling)

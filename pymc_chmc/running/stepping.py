@@ -19,6 +19,12 @@ def fingerprint(point: Point) -> bytes:
     return b"".join([np.asarray(value).tobytes() for value in point.values()])
 
 
+def _is_current(driver: Driver | DearDriver) -> bool:
+    """Evaluate the density anew, and count that toward the next draw."""
+    driver.chain.unbilled += 1
+    return driver.is_current()
+
+
 @dataclass
 class Stepping:
     """What the step remembers of the chain that it is serving."""
@@ -44,7 +50,7 @@ class Stepping:
         if is_new := density.program is not program:
             driver = None
         if self.chain is not None and isinstance(self.chain.mover, Emulation) and stale:
-            stale = is_new or (driver is not None and not driver.is_current())
+            stale = is_new or (driver is not None and not _is_current(driver))
             if stale:  # an emulator would not follow a density that changes
                 self.tune = self.tune and max(1, self.tune - self.chain.draw)
                 self.chain, self.emulates = None, False

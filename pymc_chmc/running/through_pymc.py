@@ -8,15 +8,18 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_chmc.host import compat
+from pymc_chmc.host import compat, hooks
 from pymc_chmc.host.hooks import assign_step_methods
 from pymc_chmc.host.interception import intercepted
+from pymc_chmc.model.coverage import listed
 from pymc_chmc.model.density import chosen_variables, continuous_variables
 from pymc_chmc.model.layout import Point
 from pymc_chmc.model.outputs import recorded_variables, shapes_at
 from pymc_chmc.running import labels
+from pymc_chmc.running.account import Account
 from pymc_chmc.running.request import Request
-from pymc_chmc.support.log import log
+from pymc_chmc.support.log import log, noted, warn
+from pymc_chmc.support.turn import turn
 
 _MISFIT = "The result of pm.sample cannot hold"
 _KERNEL_ONLY = ("executor", "target_ess", "resume", "store", "warm_start")
@@ -56,9 +59,10 @@ def warn_of_misfits(model: Any, point: Point) -> None:
     """Check what `pm.sample` will record, since it checks no index and labels only at the end."""
     shapes = shapes_at(model, recorded_variables(model, None, False), point)
     if misfits := labels.misfits(model, shapes):
-        warnings.warn(f"{_MISFIT} {'; '.join(misfits)}. Change that first.", stacklevel=1)
+        warn(f"{_MISFIT} {'; '.join(misfits)}. Change that first.")
 
 
+@turn
 def _idata_kwargs(request: Request) -> dict[str, Any]:
     """Add dims and coords with which PyMC's result will hold every draw."""
     model, given = request.model, request.idata_kwargs
@@ -90,7 +94,7 @@ def sample(request: Request, reason: str, make_step: Callable[..., Any]) -> Any:
         variables = selected.get(pm.NUTS, [])
     if not isinstance(variables, list) or variables:
         compile_kwargs = request.compile_kwargs
-        with warnings.catch_warnings():
+        with turn, warnings.catch_warnings():
             warnings.filterwarnings("ignore", _MISFIT)  # settled above
             steps += [make_step(variables, model=model, compile_kwargs=compile_kwargs, **options)]
     elif steps and (unused := sorted(options.keys() - {"jitter", "metric"})):
@@ -100,6 +104,18 @@ def sample(request: Request, reason: str, make_step: Callable[..., Any]) -> Any:
     arguments["draws"] = request.draws * (thin := request.thin or 1)
     with intercepted(None):
         sampled = pm.sample(step=steps or None, model=model, nuts_sampler="pymc", **arguments)
+    if not hooks.our_steps(steps):
+        lines = [
+            f"{type(x).__name__}: {listed([v.name for v in x.vars])}"
+            for x in steps
+            if hasattr(x, "vars")
+        ]
+        Account(
+            free=[variable.name for variable in model.free_RVs],
+            in_pymc_loop=True,
+            warnings=noted(),
+            other_steps=[f"PyMC's own steps took every variable, since {reason}", *lines],
+        ).attach(sampled)
     return sampled if thin == 1 else _thinned(sampled, thin)
 
 

@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import os
 import warnings
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
@@ -10,7 +11,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_chmc.support.log import noted
+
 MAX_COUPLING = 1e6
+NO_REFRESH = (
+    "refresh=0 never redraws the momentum, so one chain stays near one energy shell and does not "
+    "sample the posterior. Use refresh > 0, or pool many chains that start from the posterior."
+)
 
 
 def _scalar(value: Any) -> Any:
@@ -68,12 +75,8 @@ def refresh(value: Any, stacklevel: int) -> float:
     """Return the chance of redrawing the momentum, with a warning if there is none."""
     chance = real("refresh", value, 0, 1, ends="[]")
     if chance == 0:
-        warnings.warn(
-            "refresh=0 never redraws the momentum, so one chain stays near one energy shell and "
-            "does not sample the posterior. Use refresh > 0, or pool many chains that start "
-            "from the posterior.",
-            stacklevel=stacklevel,
-        )
+        noted().append(NO_REFRESH)
+        warnings.warn(NO_REFRESH, stacklevel=stacklevel)
     return chance
 
 
@@ -115,6 +118,12 @@ def generator(name: str, value: Any) -> np.random.Generator:
         return np.random.default_rng(value)
     except (TypeError, ValueError) as error:
         raise type(error)(message) from error
+
+
+def memory() -> float:
+    """Return the bytes that this machine has, or infinity where the system does not tell."""
+    is_told = hasattr(os, "sysconf")
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if is_told else math.inf
 
 
 def no_unknown(caller: str, unknown: Iterable[str], known: Collection[str]) -> None:

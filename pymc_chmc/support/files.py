@@ -1,13 +1,14 @@
 """Files that are replaced in one step, and that outlast a power cut once they are synced."""
 
 import contextlib
+import json
 import os
 import sys
 import time
 import uuid
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Result = TypeVar("Result")
 _FIRST_WAIT, _PATIENCE = 0.001, 5.0
@@ -50,3 +51,17 @@ def sync(path: Path) -> None:
                 os.fsync(descriptor)
         finally:
             os.close(descriptor)
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """Return a file's object."""
+    content: dict[str, Any] = json.loads(path.read_bytes())
+    return content
+
+
+def update_json(path: Path, changes: dict[str, Any]) -> None:
+    """Change some of its entries, in one synced step."""
+    old = read_json(path) if path.exists() else {}
+    if (new := old | changes) != old:
+        replace(path, json.dumps(new, indent=1).encode(), synced=True)
+        sync(path.parent)

@@ -22,7 +22,7 @@ from pymc_chmc.support import files
 
 class Library:
     def __init__(self, api, each_thread):
-        self.internal_api = api
+        self.internal_api, self.threading_layer = api, "pthreads"
         self._held = threading.local() if each_thread else SimpleNamespace()
         self.dynlib = SimpleNamespace(MKL_Set_Num_Threads_Local=self._swap)
 

@@ -170,6 +170,7 @@ class DearDriver:
         chain = self.chain
         if chain.mover is None:
             return self._ordinary().move_to(position)
+        chain.unbilled += 1
         if isinstance(chain.mover, Slicing):
             chain.position[:], chain.output[-1] = position, self._whole().try_at(position)
         else:

@@ -66,7 +66,7 @@ class Profile(NamedTuple):
         steps = steps[np.r_[True, np.diff(steps, axis=0).any(axis=1)]]
         return cls(steps.T, np.transpose([log_density(row) for row in steps]))
 
-    def _peaks(self) -> tuple[Floats, Floats]:
+    def _peaks(self) -> tuple[Floats, NDArray[np.bool_]]:
         """Return each interval's fall, and whether it falls from a local maximum."""
         rises = np.nan_to_num(np.diff(self.logps), nan=0.0)
         signs, places = np.sign(rises), np.arange(rises.shape[1])

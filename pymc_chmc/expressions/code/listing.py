@@ -27,6 +27,12 @@ from pymc_chmc.native.jit import Floats
 _C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 3)
 
 
+class _Table(np.ndarray):
+    """Words that point into constants, code and another table, which it therefore keeps alive."""
+
+    owners: tuple[Any, ...]
+
+
 class Listing:
     """Maps the first `size` entries of `source` to `output`.
 
@@ -77,19 +83,23 @@ class Listing:
 
     @property
     def table(self) -> Any:
-        """A new table, with an arena of its own behind it. The listing must outlive it."""
-        return self.table_adding(0, 0)
+        """A new table, with an arena of its own behind it."""
+        return self.table_adding(0, None)
 
-    def table_adding(self, function: int, its_table: int) -> Any:
+    def table_adding(self, function: int, its_table: Any) -> Any:
         """Return a new table, under which another C function's output is added to this one's."""
-        table = aligned(self._bytes()).view(np.int64)
-        self._write(table)
-        table[ADDEND], table[ADDEND_TABLE] = function, its_table
+        self._write(words := aligned(self._bytes()).view(np.int64))
+        table = words.view(_Table)
+        table.owners = self, its_table
+        table[ADDEND], table[ADDEND_TABLE] = (
+            function,
+            0 if its_table is None else its_table.ctypes.data,
+        )
         return table
 
     def exposed(self, table: Any) -> list[Floats]:
         """Return those nodes' rows, as views of a table. A scalar fills its lanes."""
-        sums = whole_lines(self._words.nbytes)
+        table, sums = np.asarray(table), whole_lines(self._words.nbytes)
         regions = {
             SUMS: table[sums // BYTES :],
             VALUES: table[(sums + self._sizes[SUMS]) // BYTES :],

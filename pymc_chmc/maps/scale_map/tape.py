@@ -32,7 +32,7 @@ class Tape(NamedTuple):
         count = lows.size
         inputs, low, high, raised, negated, lowered = 1 + np.arange(6 * count).reshape(6, count)
         # Each row is an operation, its operands and its number. The last gives the clipped inputs.
-        steps = [
+        steps: list[tuple[Any, ...]] = [
             (SCALE, 0, 0, lows),
             (SCALE, 0, 0, -highs),
             (MAX, inputs, low, 0.0),

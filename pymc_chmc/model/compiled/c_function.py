@@ -28,6 +28,8 @@ def wrapper(source_pointer, target_pointer, table_pointer):
         target[i] = output[i]
     return 0
 """
+# Numba never frees machine code, so each further copy would keep its memory mappings for good.
+_compiled: dict[str, Any] = {}
 
 
 class CFunction:
@@ -56,6 +58,8 @@ def _compile(source: str, graph: Any) -> Any:
     key = compat.numba_cache_key(graph)
     if key is not None:
         key = hashlib.sha256(f"{key}{source}{SOURCE_DIGEST}".encode()).hexdigest()
+    if key in _compiled:
+        return _compiled[key]
     names = {
         "graph": graph,
         "carray": numba.carray,
@@ -66,4 +70,5 @@ def _compile(source: str, graph: Any) -> Any:
     wrapper = compat.compile_source(source, "wrapper", {"__name__": __name__, **names}, key)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", numba.NumbaWarning)  # huge constants are not cached
-        return numba.cfunc(VECTOR_FUNCTION, cache=key is not None)(wrapper)
+        compiled = numba.cfunc(VECTOR_FUNCTION, cache=key is not None)(wrapper)
+    return compiled if key is None else _compiled.setdefault(key, compiled)

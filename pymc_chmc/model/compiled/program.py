@@ -16,7 +16,8 @@ from pymc_chmc.model.shared_data import Snapshot
 from pymc_chmc.native.disk_cache import own_entries
 from pymc_chmc.native.evaluator import Evaluator
 from pymc_chmc.native.jit import Floats
-from pymc_chmc.support.log import log
+from pymc_chmc.support.log import log, warn
+from pymc_chmc.support.turn import turn
 
 _OBJECT_MODE = "Numba will use object mode"
 _NO_TABLE = np.zeros(1, np.int64)
@@ -28,6 +29,7 @@ class Program:
     `example` is a source at which the indices and the compiled code are checked.
     """
 
+    @turn
     def __init__(
         self,
         model: Any,
@@ -83,11 +85,10 @@ class Program:
         # NumPy may be the one that is off, since no rewrite has steadied its graph.
         second = self._build(model, compile_kwargs, compat.mode_without_numba())
         if not reference.agree(found, second(probe)[0], dtype):
-            warnings.warn(
+            warn(
                 "Numba's code for this model disagrees with PyTensor's other back ends, so the "
                 "model runs without Numba, which is slower. Please report it, with the model.",
                 RuntimeWarning,
-                stacklevel=2,
             )
             self._link(second, False)
 
@@ -110,6 +111,7 @@ class Program:
         # A pickled function would link itself, outside our own cache entries.
         return state | {"linked": (function.maker, function.input_storage, bool(self._native))}
 
+    @turn
     def __setstate__(self, state: dict[str, Any]) -> None:
         maker, storage, native = state.pop("linked")
         vars(self).update(state)

@@ -17,6 +17,7 @@ from pymc_chmc.running.draws import Draws
 from pymc_chmc.running.labels import SAMPLE_DIMS, Labels, as_text
 from pymc_chmc.running.segment import Job
 from pymc_chmc.running.storage import identity, record, zarr_arrays, zarr_names
+from pymc_chmc.running.storage.chunks import blocks
 from pymc_chmc.running.storage.record import Record
 from pymc_chmc.support.log import log
 from pymc_chmc.warmup.refresh import SHORT_TUNE, Tuning
@@ -89,7 +90,7 @@ def copy_draws(idata: Any, draws: Draws) -> None:
     wanted, count = draws.empty_groups(), idata["posterior"].sizes["draw"]
     old = {group: _group(idata, group) for group in wanted}
     for index in range(len(draws.lengths)):
-        for block in zarr_arrays.blocks(count, 4 * zarr_arrays.block_rows(draws.job.outputs.size)):
+        for block in blocks(count, 4 * zarr_arrays.block_rows(draws.job.outputs.size)):
             part = {
                 group: {
                     name: old[group][name].variable[index, block].values.astype(empty.dtype)

@@ -14,6 +14,7 @@ import numpy as np
 import pymc
 import pytensor
 
+from pymc_chmc.chain.dear.emulation import Emulation
 from pymc_chmc.chain.state import Chain
 from pymc_chmc.host import compat
 from pymc_chmc.model import diagnosis, graphs
@@ -41,7 +42,8 @@ def identity(job: Job, position: Floats) -> dict[str, Any]:
 
 def near_chain(job: Job, chain: Chain) -> dict[str, Any]:
     """Return what a chain's saved state gains once it has found the posterior."""
-    return {"near": survey.near(job, chain)} if chain.draw and not chain.is_warming_up else {}
+    is_there = not chain.is_warming_up or isinstance(chain.mover, Emulation)
+    return {"near": survey.near(job, chain)} if chain.draw and is_there else {}
 
 
 def _at_one_point(job: Job, position: Floats) -> dict[str, Any]:
@@ -135,9 +137,8 @@ def _computed_differently(
         if not _close(summary, now["recorded"][name], _LOOSE_TOLERANCE):
             return f"{name} is computed differently"
     for chain, values in zip(chains, last_draws, strict=False):
-        if name := other_value(
-            job, np.r_[chain["point"][0, :-1], chain.get("discrete", ())], values
-        ):
+        position = chain.get("in_model", chain["point"][0, :-1])
+        if name := other_value(job, np.r_[position, chain.get("discrete", ())], values):
             return f"{name} is computed differently"
     differences = (survey.difference(job, each, same_software) for each in surveys)
     return next(filter(None, differences), None)

@@ -1,18 +1,17 @@
 """Draws that go to a folder as they come, each chain's with the state that follows them."""
 
+import sys
 import time
-import zlib
 from collections.abc import Callable
 from typing import Any
-
-import numpy as np
 
 from pymc_chmc.chain import saving
 from pymc_chmc.chain.options import Options
 from pymc_chmc.chain.saving import SeededChain
 from pymc_chmc.running.draws import Draws, Groups
 from pymc_chmc.running.segment import Job, Segment
-from pymc_chmc.running.storage import identity, zarr_arrays
+from pymc_chmc.running.storage import zarr_arrays
+from pymc_chmc.running.storage.chunks import blocks, checksum
 from pymc_chmc.running.storage.folder import Folder
 
 _SAVE_SECONDS = 1.0
@@ -33,7 +32,6 @@ class Store(Draws):
         self.rows = zarr_arrays.block_rows(job.outputs.size)
         self.seconds_so_far: Callable[[], float] = float  # of this call's sampling
         self._due = [time.monotonic() + _SAVE_SECONDS] * chains
-        self._surveys: list[dict[str, Any]] = [{} for _ in range(chains)]
         self._checksums: list[dict[str, int]] = [{} for _ in range(chains)]
 
     def create(self, empty: dict[str, Any], fixed: dict[str, Any]) -> None:
@@ -58,7 +56,7 @@ class Store(Draws):
         try:
             self._open_arrays(names)
             for group in names:
-                zarr_arrays.open_variables(self.folder.path, group)
+                zarr_arrays.check_readable(self.folder.path, group)
             wrong = [name for index in range(len(saved)) for name in self._altered(index)]
         except (MemoryError, PermissionError):
             raise
@@ -75,30 +73,51 @@ class Store(Draws):
         }
 
     def _altered(self, index: int) -> list[str]:
-        altered, tune, length = [], self.job.tune, self.lengths[index]
+        altered = []
         for group, arrays in self.groups.items():
-            count = min(length, tune) if group.startswith("warmup_") else length - tune
+            count = self._count(group, self.lengths[index])
             for name, array in arrays.items():
-                checksum = 0
-                for block in zarr_arrays.blocks(count, array.chunks[1]):
-                    checksum = _checksum(array[index, block], checksum)
-                if checksum != self._checksums[index].get(f"{group}/{name}", 0):
+                found = 0
+                for block in blocks(count, array.chunks[1]):
+                    found = checksum(values := array[index, block], found)
+                    array.vouch(index, block.start, values)
+                if found != self._checksums[index].get(f"{group}/{name}", 0):
                     altered.append(f"{group}/{name}")
         return altered
+
+    def _count(self, group: str, length: int) -> int:
+        """Return a group's draws, in a chain of this length."""
+        tune = self.job.tune
+        return min(length, tune) if group.startswith("warmup_") else max(0, length - tune)
+
+    def room(self) -> int:
+        """Memory sets no limit."""
+        return sys.maxsize
 
     def make_room(self) -> None:
         """Lengthen the arrays to the job's."""
         with self.folder.writing():
             for group, arrays in self.groups.items():
+                counts = [self._count(group, length) for length in self.lengths]
+                for array in arrays.values() if min(counts) < self.capacity(group) else ():
+                    array.mark_unmade(counts)
                 zarr_arrays.lengthen(self.folder.path, group, arrays, self.capacity(group))
             zarr_arrays.publish(self.folder.path, {})
 
+    def finish(self, attrs: dict[str, Any]) -> None:
+        """Tell other readers about the run, and give them true types if no draw is missing."""
+        for group, arrays in self.groups.items():
+            for array in arrays.values():
+                if self._count(group, min(self.lengths)) >= array.shape[1]:
+                    array.mark_whole()
+        zarr_arrays.publish(self.folder.path, dict.fromkeys(self.groups, attrs))
+
     def add(self, index: int, segment: Segment) -> None:
-        """Take a segment, unless it was cut in mid-draw, and save if it is time."""
-        if segment.is_whole:
-            super().add(index, segment)
-            if self.lengths[index] == self.job.total or time.monotonic() > self._due[index]:
-                self.save(index, segment.seeded)
+        """Take a segment, and save if it is time. No run could go on exactly from mid-draw."""
+        super().add(index, segment)
+        is_due = self.lengths[index] == self.job.total or time.monotonic() > self._due[index]
+        if segment.is_whole and is_due:
+            self.save(index, segment.seeded)
 
     def write(self, index: int, first: int, groups: Groups) -> None:
         """Put a chain's draws in their files, from draw `first` of each group on."""
@@ -109,7 +128,7 @@ class Store(Draws):
                 values = arrays[name].astype(array.dtype, copy=False)
                 with self.folder.writing():
                     array.write(index, first, values)
-                checksums[key] = _checksum(values, checksums.get(key, 0))
+                checksums[key] = checksum(values, checksums.get(key, 0))
 
     def save(self, index: int, seeded: SeededChain) -> None:
         """Sync the draws so far, and then write a chain's state. It must not be running."""
@@ -117,9 +136,7 @@ class Store(Draws):
         with self.folder.writing():
             for array in (array for arrays in self.groups.values() for array in arrays.values()):
                 array.sync()
-        self._surveys[index] = self._surveys[index] or identity.near_chain(self.job, seeded.chain)
-        chain = saving.as_data(seeded) | self._surveys[index]
-        state = {"chain": chain, "divergences": self.divergences[index]}
+        state = {"chain": self.state(index, seeded), "divergences": self.divergences[index]}
         state["checksums"] = self._checksums[index]
         state["seconds"] = self.earlier_seconds + self.seconds_so_far()
         self.folder.write(f"chain_{index}", state)
@@ -133,11 +150,5 @@ class Store(Draws):
         return {name: array[index, count - 1] for name, array in self.groups["posterior"].items()}
 
     def saved_chains(self) -> list[dict[str, Any]]:
-        """Return each chain as last saved, and forget any later draws."""
-        saved = [self.folder.read(f"chain_{index}")["chain"] for index in range(len(self.lengths))]
-        self.lengths = [min(n, data["draw"]) for n, data in zip(self.lengths, saved, strict=True)]
-        return saved
-
-
-def _checksum(values: Any, so_far: int) -> int:
-    return zlib.crc32(np.ascontiguousarray(values).reshape(-1).view(np.uint8), so_far)
+        """Return each chain as last saved."""
+        return [self.folder.read(f"chain_{index}")["chain"] for index in range(len(self.lengths))]

@@ -11,7 +11,7 @@ from pymc_chmc.chain.saving import SeededChain
 from pymc_chmc.running import result
 from pymc_chmc.running.labels import Labels
 from pymc_chmc.running.segment import Job
-from pymc_chmc.running.storage import going_on, identity, zarr_arrays
+from pymc_chmc.running.storage import chunks, going_on, identity
 from pymc_chmc.running.storage.folder import Folder
 from pymc_chmc.running.storage.record import Record
 from pymc_chmc.running.storage.store import Store
@@ -98,15 +98,15 @@ def datasets(
 ) -> dict[str, Any]:
     """Return so many draws of these chains from each group, unread, under the model's labels."""
     with result.dispensable("their attributes in the store"):
-        zarr_arrays.publish(store.folder.path, dict.fromkeys(counts, attrs))
+        store.finish(attrs)
     groups = {}
     for group in (group for group, count in counts.items() if count):
-        stored = zarr_arrays.open_variables(store.folder.path, group)
-        unread = {name: stored[name][chains, : counts[group]] for name in store.groups[group]}
+        unread = {
+            n: chunks.unread(a)[chains, : counts[group]] for n, a in store.groups[group].items()
+        }
         blanks = {name: np.broadcast_to(0, variable.shape) for name, variable in unread.items()}
         dataset = labels.dataset(group, blanks, attrs)
         for name, variable in unread.items():
-            # Format 2's encoding would fail a later `to_zarr`.
-            variable.dims, variable.attrs, variable.encoding = dataset[name].dims, {}, {}
+            variable.dims = dataset[name].dims
         groups[group] = dataset.assign(unread)
     return groups

@@ -13,7 +13,8 @@ from pymc_chmc.maps.interface import Binding
 from pymc_chmc.native import blas
 from pymc_chmc.native.evaluator import Evaluator
 from pymc_chmc.native.jit import Floats
-from pymc_chmc.running.segment import Job, turn
+from pymc_chmc.running.segment import Job
+from pymc_chmc.support.turn import turn
 from pymc_chmc.warmup.scale_map.fit import through
 
 _POINTS, _DEAR_POINTS, _SPREAD_DRAWS = 48, 8, 16
@@ -25,6 +26,7 @@ _TOLERANCE, _LOOSE_TOLERANCE, _FLOOR = 1e-7, 1e-4, 1e-12
 # What a nudge of the points changes, times `_NOISE`, is put down to rounding.
 _NUDGES, _NOISE = (1e-12, -2e-12, 3e-12), 100.0
 _FAR_DOWN, _LOST_SHARE = 25.0, 0.01  # in log density, and of that drop
+_HARMLESS, _ROUNDING = 0.01, 1e-13  # in log density, and as a share of a long sum
 _DENSITY = ""  # beside the recorded variables' names
 
 
@@ -79,6 +81,8 @@ def difference(job: Job, saved: Survey, same_software: bool) -> str | None:
         with np.errstate(all="ignore"):
             slack = tolerance * np.abs(old).max(axis=1, keepdims=True) + _FLOOR
             differs = (np.abs(new - old) > slack) | (np.isfinite(new) != np.isfinite(old))
+            if name == _DENSITY:
+                differs |= _changes_the_posterior(old, new, tolerance)
             if not same_software:
                 differs &= ~_may_have_saturated(old, new) if name == _DENSITY else np.isfinite(old)
             for other in (nudged := nudged or _nudged(job, saved)) if differs.any() else ():
@@ -87,6 +91,14 @@ def difference(job: Job, saved: Survey, same_software: bool) -> str | None:
         if differs.any():
             return f"{name} is computed differently" if name else "the log density differs"
     return None
+
+
+def _changes_the_posterior(old: Floats, new: Floats, tolerance: float) -> Any:
+    """Mark the points whose drop from the best one has changed, however large the values are."""
+    best = np.argmax(np.where(np.isfinite(old + new), old, -np.inf))
+    drops = old[best] - old
+    slack = _HARMLESS + tolerance * np.abs(drops) + _ROUNDING * np.abs(old)
+    return np.abs(new[best] - new - drops) > slack
 
 
 def _may_have_saturated(old: Floats, new: Floats) -> Any:
@@ -107,7 +119,7 @@ def _sums(job: Job, survey: Survey, nudge: float) -> dict[str, Floats]:
     names = [] if job.outputs.is_random else list(job.outputs.shapes)
     sums = {_DENSITY: np.full((count, 1), np.nan)} | {n: np.full((count, 2), np.nan) for n in names}
     evaluator = Evaluator(job.density.surveyed())
-    with blas.one_thread, turn(job.runs_user_code), np.errstate(all="ignore"):
+    with blas.one_thread, turn.when(job.runs_user_code), np.errstate(all="ignore"):
         for block in np.array_split(np.arange(count), -(-count // rows)):
             uniform = (bits.random_raw((block.size, size)) >> 11) * 2.0**-52 - 1
             points = survey["centre"] + survey["radii"][block, None] * survey["widths"] * uniform

@@ -1,14 +1,10 @@
 """The Zarr side of a store, laid out by xarray so that it and ArviZ open it without us.
 
-Once it is laid out we write its files ourselves, since Zarr syncs none and rewrites a whole chunk
-for each new row. Zarr is given the folder as an object, since it would read a string as a URL.
+Zarr is given the folder as an object, since it would read a string as a URL.
 """
 
-import itertools
-import json
 import math
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +14,7 @@ import xarray
 from pymc_chmc.running.labels import as_text
 from pymc_chmc.running.result import dispensable
 from pymc_chmc.running.storage import zarr_names
+from pymc_chmc.running.storage.chunks import Array
 from pymc_chmc.support import files
 
 BLOCK_BYTES = 2**22  # of one chain's draws, written or read at a time
@@ -55,11 +52,6 @@ def check_versions() -> None:
 def block_rows(width: int) -> int:
     """Return how many draws of so many numbers make a block."""
     return int(np.clip(BLOCK_BYTES // (8 * max(width, 1)), _FEWEST_ROWS, _MOST_ROWS))
-
-
-def blocks(length: int, rows: int) -> Iterator[slice]:
-    """Cut so many draws into blocks."""
-    return (slice(first, min(first + rows, length)) for first in range(0, length, rows))
 
 
 def _chunks(shape: tuple[int, ...], rows: int) -> tuple[int, ...]:
@@ -125,84 +117,11 @@ def lay_out(
             files.sync(entry)
 
 
-def _read_json(path: Path) -> dict[str, Any]:
-    content: dict[str, Any] = json.loads(path.read_bytes())
-    return content
-
-
-def _update_json(path: Path, changes: dict[str, Any]) -> None:
-    old = _read_json(path) if path.exists() else {}
-    if (new := old | changes) != old:
-        files.replace(path, json.dumps(new, indent=1).encode(), synced=True)
-        files.sync(path.parent)
-
-
-class Array:
-    """Draws of shape (chain, draw, ...), uncompressed, in chunks of one chain."""
-
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
-        self._unsynced: set[Path] = set()
-        self._open()
-
-    def _open(self) -> None:
-        self._reader = _zarr().open_array(_local(self._folder), mode="r", **_format())
-        self._metadata = metadata = _read_json(self._folder / ".zarray")
-        self.shape, self.chunks = tuple(metadata["shape"]), tuple(metadata["chunks"])
-        self.dtype = np.dtype(metadata["dtype"])
-
-    def __getitem__(self, index: Any) -> Any:
-        return self._reader[index]
-
-    def lengthen(self, draws: int) -> None:
-        """Hold so many draws."""
-        if draws > self.shape[1]:
-            shape = [self.shape[0], draws, *self.shape[2:]]
-            _update_json(self._folder / ".zarray", {"shape": shape})
-            self._open()
-
-    def write(self, chain: int, first: int, values: Any) -> None:
-        """Write a chain's draws from `first` on. Earlier ones are not touched."""
-        _, rows, *widths = self.chunks
-        columns = [
-            list(enumerate(blocks(*each))) for each in zip(self.shape[2:], widths, strict=True)
-        ]
-        separator = self._metadata.get("dimension_separator", ".")
-        for start in range(first - first % rows, first + len(values), rows):
-            part = values[max(start - first, 0) : start + rows - first]
-            for place in itertools.product(*columns):
-                name = separator.join(map(str, [chain, start // rows, *(i for i, _ in place)]))
-                block = part[(slice(None), *(span for _, span in place))]
-                self._write_chunk(self._folder / name, max(first - start, 0), block)
-
-    def _write_chunk(self, path: Path, row: int, block: Any) -> None:
-        order, appends = self._metadata["order"], row > 0 and path.exists()
-        blank = self._reader.fill_value or 0
-        padded = np.full((len(block), *self.chunks[2:]), blank, self.dtype)
-        padded[tuple(map(slice, block.shape))] = block
-        if appends and order == "C":
-            with files.patiently(lambda: path.open("r+b")) as file:
-                file.seek(row * padded[:1].nbytes)
-                file.write(padded.tobytes())
-        else:
-            chunk = np.full(self.chunks[1:], blank, self.dtype)
-            if appends:
-                chunk[:] = np.fromfile(path, self.dtype).reshape(chunk.shape, order=order)
-            chunk[row : row + len(block)] = padded
-            files.replace(path, chunk.tobytes(order), synced=appends)
-            self._unsynced.add(path.parent)
-        self._unsynced.add(path)
-
-    def sync(self) -> None:
-        """Put all that was written on the disk."""
-        for path in sorted(self._unsynced, reverse=True):
-            files.sync(path)
-        self._unsynced.clear()
-
-
 def open_arrays(path: Path, group: str, names: list[str]) -> dict[str, Array]:
     """Return some of a group's arrays, by the model's names for them."""
-    attributes = {entry.parent: _read_json(entry) for entry in (path / group).glob("*/.zattrs")}
+    attributes = {
+        entry.parent: files.read_json(entry) for entry in (path / group).glob("*/.zattrs")
+    }
     folders = {a.get(zarr_names.TRUE_NAME, folder.name): folder for folder, a in attributes.items()}
     return {name: Array(folders[name]) for name in names}
 
@@ -212,7 +131,7 @@ def lengthen(path: Path, group: str, arrays: dict[str, Array], draws: int) -> No
     import numcodecs
 
     folder = path / group / "draw"
-    metadata = _read_json(folder / ".zarray")
+    metadata = files.read_json(folder / ".zarray")
     draws = max(draws, *metadata["shape"], *(array.shape[1] for array in arrays.values()))
     for array in arrays.values():
         array.lengthen(draws)
@@ -221,28 +140,25 @@ def lengthen(path: Path, group: str, arrays: dict[str, Array], draws: int) -> No
         labels = np.arange(first, first + size, dtype=metadata["dtype"])
         content = numcodecs.get_codec(codec).encode(labels) if codec else labels
         files.replace(folder / str(first // size), bytes(content), synced=True)
-    _update_json(folder / ".zarray", {"shape": [draws]})
+    files.update_json(folder / ".zarray", {"shape": [draws]})
 
 
 def publish(path: Path, attrs: dict[str, dict[str, Any]]) -> None:
     """Update some groups' attributes, and the one file of metadata that readers go by."""
     for group, values in attrs.items():
-        _update_json(path / group / ".zattrs", values)
+        files.update_json(path / group / ".zattrs", values)
     patterns = (".zgroup", ".zattrs", "*/.zgroup", "*/.zattrs", "*/*/.zarray", "*/*/.zattrs")
     found = sorted(entry for pattern in patterns for entry in path.glob(pattern))
-    metadata = {entry.relative_to(path).as_posix(): _read_json(entry) for entry in found}
-    _update_json(path / ".zmetadata", {"metadata": metadata, "zarr_consolidated_format": 1})
+    metadata = {entry.relative_to(path).as_posix(): files.read_json(entry) for entry in found}
+    files.update_json(path / ".zmetadata", {"metadata": metadata, "zarr_consolidated_format": 1})
 
 
-def open_variables(path: Path, group: str) -> dict[Any, xarray.Variable]:
-    """Return a group's arrays by the model's names. Values are read only when they are used."""
-    options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
-    dataset = xarray.open_dataset(
-        _local(path), group=group, engine="zarr", chunks=None, consolidated=True, **options
-    )
-    return {v.attrs.get(zarr_names.TRUE_NAME, key): v.variable for key, v in dataset.items()}
+def check_readable(path: Path, group: str) -> None:
+    """Raise whatever xarray does, if it cannot open a group."""
+    options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "chunks": None}
+    xarray.open_dataset(_local(path), group=group, engine="zarr", consolidated=True, **options)
 
 
 def created_at(path: Path) -> str | None:
     """Return when the posterior was laid out, which tells one store from another."""
-    return _read_json(path / "posterior" / ".zattrs").get("created_at")
+    return files.read_json(path / "posterior" / ".zattrs").get("created_at")
