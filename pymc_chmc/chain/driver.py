@@ -19,10 +19,9 @@ from pymc_chmc.native.jit import Floats
 from pymc_chmc.warmup import modes
 from pymc_chmc.warmup.angles import wrapped
 from pymc_chmc.warmup.approach import JITTERS, approach
-from pymc_chmc.warmup.refresh import Refresh, Tuning
+from pymc_chmc.warmup.earlier import Tuning
 from pymc_chmc.warmup.scale_map.fit import through
 from pymc_chmc.warmup.schedule import WarmUp
-from pymc_chmc.warmup.step_size import loosen
 from pymc_chmc.warmup.tuning import Proposal
 
 
@@ -82,12 +81,7 @@ class Driver:
         else:
             raise self._bad_start(position)
         if warm_up:
-            self._approach()
-            self._leave_minor_mode(position)
-            proposal = self._take_proposal(position) if options.follows_scales else None
-            brief = options.brief(position.size, self.target.cost(), proposal, self.target.angles)
-            chain.warm_up = WarmUp(brief, chain.plan, tune)
-            chain.plan = chain.warm_up.next_plan()
+            self._begin_warm_up(position, tune)
         self._use(chain.maps)
 
     def inherit(self, earlier: Tuning | None, start: Floats, tune: int) -> bool:
@@ -102,16 +96,23 @@ class Driver:
         found = through(Binding(maps, self.evaluator), earlier.whitened[None])
         if not (np.isfinite(found.logps[0]) and self._place(found.positions[0])):
             return False
-        chain.plan, chain.tuners = earlier.plan, earlier.tuners.copy()
         if tune:
-            brief = chain.options.brief(
-                start.size, self.target.cost(), proposal, self.target.angles
-            )
-            chain.warm_up = Refresh(brief, earlier, tune)
-            chain.plan = chain.warm_up.next_plan()
-            loosen(chain.tuners, tune)
-        self._use(maps)
+            self._begin_warm_up(start, tune, earlier.inner_maps)
+        else:
+            chain.maps, chain.plan, chain.tuners = maps, earlier.plan, earlier.tuners.copy()
+        self._use(chain.maps)
         return True
+
+    def _begin_warm_up(
+        self, start: Floats, tune: int | None, earlier: Composition | None = None
+    ) -> None:
+        chain, options = self.chain, self.chain.options
+        self._approach()
+        self._leave_minor_mode(start)
+        proposal = self._take_proposal(start) if options.follows_scales else None
+        brief = options.brief(start.size, self.target.cost(), proposal, self.target.angles)
+        chain.warm_up = WarmUp(brief._replace(earlier=earlier), chain.plan, tune)
+        chain.plan = chain.warm_up.next_plan()
 
     def move_to(self, position: Floats) -> None:
         """Go on from `position`, because it or the density was changed from outside."""
@@ -236,7 +237,7 @@ class Driver:
             history[:, angles] = wrapped(history, angles)
             self._place(history[-1])
 
-    def _go_back(self, warm_up: WarmUp | Refresh) -> None:
+    def _go_back(self, warm_up: WarmUp) -> None:
         """Undo a fruitless excursion, unless another step has since ruled out its start."""
         checkpoint, warm_up.way_back = warm_up.way_back, None
         if checkpoint is not None and self._place(checkpoint.position):

@@ -10,10 +10,13 @@ from pymc_chmc.chain.state import Chain
 from pymc_chmc.core.stats import STATS
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.warmup.angles import wrapped
-from pymc_chmc.warmup.refresh import SHORT_TUNE, Refresh, Tuning
+from pymc_chmc.warmup.earlier import Tuning
+from pymc_chmc.warmup.path_length import unit_length
 
 _DRAWS = 200  # of a warm-up; they cost about a fortieth of a default run
 _KEPT = 100
+_TRIAL_DRAWS = 80
+_MISFIT = 2.0  # how much shorter steps, or longer paths, show that warm-up has more to learn
 
 
 def pilot(target: Target, start: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
@@ -38,11 +41,14 @@ def still_suits(target: Target, start: Floats, options: Options, earlier: Tuning
     """Say whether a short warm-up from the `earlier` tuning is enough for this density."""
     chain = Chain(options, target.size, None)
     driver = driver_for(chain, target, np.random.default_rng(0))
-    if not driver.inherit(earlier, start, SHORT_TUNE):
+    if not driver.inherit(earlier, start, _TRIAL_DRAWS):
         return False
-    _run(driver, SHORT_TUNE)
-    assert isinstance(chain.warm_up, Refresh)
-    return chain.warm_up.suits(chain.maps, chain.tuners)
+    _run(driver, _TRIAL_DRAWS)
+    driver.end_warm_up()
+    plan, steps = chain.plan, (t["step"].max() for t in (earlier.tuners, chain.tuners))
+    # Paths are judged by themselves, or each refit could be a little worse than the last.
+    spread = 1.0 if plan.exact_length else plan.length / unit_length(plan.coupling, target.size)
+    return bool(max(spread, np.divide(*steps)) < _MISFIT)
 
 
 def _run(driver: Driver | DearDriver, draws: int) -> Floats:

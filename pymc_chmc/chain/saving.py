@@ -28,6 +28,7 @@ from pymc_chmc.maps.scale_map.tape import Tape
 from pymc_chmc.native.jit import SOURCE_DIGEST, Floats
 from pymc_chmc.warmup.bend_fit import BendTuner
 from pymc_chmc.warmup.coordinates import CoordinateTuner
+from pymc_chmc.warmup.earlier import EarlierTuner, Tuning
 from pymc_chmc.warmup.emulator.emulator import Emulator
 from pymc_chmc.warmup.emulator.shear import Shear
 from pymc_chmc.warmup.emulator.warp import Warp
@@ -35,7 +36,6 @@ from pymc_chmc.warmup.history import History
 from pymc_chmc.warmup.hot_start import Checkpoint, HotStart
 from pymc_chmc.warmup.integrator_choice import IntegratorTuner
 from pymc_chmc.warmup.path_length import LengthTuner
-from pymc_chmc.warmup.refresh import Refresh, Tuning
 from pymc_chmc.warmup.scale_map.tuner import ScaleTuner
 from pymc_chmc.warmup.schedule import WarmUp
 from pymc_chmc.warmup.slicing import SliceTuner, Slicing
@@ -52,7 +52,7 @@ _LASTING = (
 )
 # These may change freely: another release starts an unfinished warm-up again.
 _PASSING = (
-    *(WarmUp, Refresh, Windows, History, HotStart, Checkpoint, CoordinateTuner, BendTuner),
+    *(WarmUp, EarlierTuner, Windows, History, HotStart, Checkpoint, CoordinateTuner, BendTuner),
     *(ScaleTuner, LengthTuner, IntegratorTuner, Brief, Proposal, Resting, SliceTuner, SweepTuner),
 )
 CODEC = Codec(_LASTING, {"tuner": TUNER})

@@ -9,7 +9,6 @@ from pymc_chmc.core.integrators import MOMENTUM
 from pymc_chmc.maps.diagonal import Diagonal
 from pymc_chmc.maps.interface import Composition
 from pymc_chmc.native.jit import Floats
-from pymc_chmc.warmup.refresh import Refresh
 from pymc_chmc.warmup.schedule import WarmUp
 from pymc_chmc.warmup.step_size import new_tuners
 from pymc_chmc.warmup.sweeps import SweepTuner
@@ -35,7 +34,7 @@ class Chain:
         self.maps = fixed_metric or Composition([Diagonal(np.zeros(size), np.ones(size))])
         self.plan = options.first_plan(size, reserved=int(shares_model))
         self.tuners = new_tuners(size)
-        self.warm_up: WarmUp | Refresh | None = None
+        self.warm_up: WarmUp | None = None
         # In place of the plan and its warm-up, on a dear density.
         self.mover: Emulation | Slicing | None = None
         self.settling: Resting | SliceTuner | SweepTuner | None = None

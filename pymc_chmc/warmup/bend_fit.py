@@ -25,8 +25,9 @@ _MOST_DRAWS = 300  # more only slow the fit
 _MOST_BENDS = 64  # each costs a sinh and a logarithm in every step
 _LEAST_ODDNESS = 0.15  # a Gaussian's draws seldom show more
 # A scale this uncertain has an exponential tail, often too rare for warm-up to see. It is bent on
-# trust where the divergence is so large that a path takes many steps with or without the bend.
-_UNCERTAIN_SPREAD, _LARGE_DIVERGENCE = 0.2, 5.0
+# trust if warm-up ends with few draws, or if the divergence is so large that a path takes many
+# steps with or without the bend.
+_UNCERTAIN_SPREAD, _AMPLE_DRAWS, _LARGE_DIVERGENCE = 0.2, 200, 5.0
 _TRUSTED_PIVOT, _TRUSTED_WIDTH = 0.3, 1.5
 
 
@@ -43,7 +44,8 @@ class BendTuner:
         if not self._wanted or len(evidence.positions) < _FEWEST_DRAWS:
             return fit
         bends = fit_bends(evidence.positions, evidence.gradients, fit.linear)
-        if self._scales.size and divergence(*fit.whitened()) > _LARGE_DIVERGENCE:
+        is_brief = evidence.final and len(evidence.positions) < _AMPLE_DRAWS
+        if self._scales.size and (is_brief or divergence(*fit.whitened()) > _LARGE_DIVERGENCE):
             bends = _with_scales(bends, self._scales, evidence.positions)
         bends = Bends(*(part[~np.isin(bends.coordinates, self._angles)] for part in bends))
         return fit_inner(evidence.before(bends)).then(bends) if bends.coordinates.size else fit

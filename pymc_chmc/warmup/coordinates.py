@@ -4,12 +4,13 @@ import functools
 from collections.abc import Callable
 
 from pymc_chmc.warmup.bend_fit import BendTuner
+from pymc_chmc.warmup.earlier import EarlierTuner
 from pymc_chmc.warmup.linear_fit import fit_linear
 from pymc_chmc.warmup.scale_map.tuner import ScaleTuner
 from pymc_chmc.warmup.tuning import Brief, Evidence, Fit, FitInner, MapTuner
 
 # From the whitened side toward the model. The linear maps come before them all.
-MAP_TUNERS: tuple[Callable[[Brief], MapTuner], ...] = (BendTuner, ScaleTuner)
+MAP_TUNERS: tuple[Callable[[Brief], MapTuner], ...] = (BendTuner, EarlierTuner, ScaleTuner)
 
 
 class CoordinateTuner:

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_chmc.core.plan import Plan
+from pymc_chmc.maps.diagonal import Diagonal
 from pymc_chmc.maps.interface import Composition
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.warmup.history import History, wander
-from pymc_chmc.warmup.linear_fit import scale_of
 from pymc_chmc.warmup.tuning import Brief, Fit
 from pymc_chmc.warmup.windows import Windows
 
@@ -85,7 +85,7 @@ class HotStart:
         """Move the checkpoint here if this region holds far more probability."""
         draws = fit.straight.positions, fit.straight.gradients
         spread, force = (rows[-_WINDOW:].std(axis=0) for rows in draws)
-        log_volume = float(np.log(scale_of(fit.linear)).sum())
+        log_volume = sum(np.log(m.scale).sum() for m in fit.linear.maps if isinstance(m, Diagonal))
         # Laplace's approximation, coordinate by coordinate, which the temperature does not shift.
         log_mass = self._level + 0.5 * float(spread @ force) + log_volume
         if self._best is None or log_mass > self._best.log_mass + 2 * self._wander:

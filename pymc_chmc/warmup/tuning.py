@@ -27,6 +27,7 @@ class Brief(NamedTuple):
     choose_integrator: bool
     proposal: Proposal | None
     angles: Ints
+    earlier: Composition | None = None  # the maps that a fit to other data ended with
 
 
 class Evidence(NamedTuple):

@@ -133,10 +133,10 @@ def regression(rows=50):
 
 
 @pytest.mark.parametrize(
-    ("rows", "centre", "tune"), [(50, 10, 150), (200, 10, 150), (50, -10, 1000)]
+    ("rows", "centre", "tune"), [(50, 10, 300), (200, 10, 300), (50, -10, 300)]
 )
 def test_warm_start_samples_the_new_posterior(rows, centre, tune):
-    """In the last case the correlation has changed sign, and the old tuning is of no use."""
+    """In the last case the correlation has changed sign, and the maps are fitted anew."""
     model = regression()
     first = sample(model)
     x = np.column_stack([np.ones(rows), np.linspace(centre - 1, centre + 1, rows)])
@@ -161,7 +161,7 @@ def test_warm_start_rebuilds_the_map_and_mixes_as_well_as_a_full_warm_up(caplog)
     for day in range(1, 4):
         pm.set_data({"seen": np.sin(day * np.arange(30) ** 2) + day}, model=model)
         latest = sample(model, 1000, warm_start=latest, tune=None, chains=5)
-    assert latest.posterior.attrs["tuning_steps"] == 150
+    assert latest.posterior.attrs["tuning_steps"] == 300
     assert latest.sample_stats["follows_spread"].all()
     assert efficiency(latest) > 0.5 * efficiency(sample(model, 1000, tune=1000, chains=5))
 

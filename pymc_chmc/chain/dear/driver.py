@@ -19,8 +19,8 @@ from pymc_chmc.maps.diagonal import Diagonal
 from pymc_chmc.maps.interface import Composition
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.warmup.approach import JITTERS
+from pymc_chmc.warmup.earlier import Tuning
 from pymc_chmc.warmup.peak import near_the_bulk, unshaped
-from pymc_chmc.warmup.refresh import Tuning
 from pymc_chmc.warmup.slicing import SliceTuner, Slicing, sweep
 
 _FIRST_AXES = 0.3

@@ -9,10 +9,11 @@ from pymc_chmc.chain.discrete.sweep import swept
 from pymc_chmc.chain.driver import Driver, Target
 from pymc_chmc.chain.state import Chain
 from pymc_chmc.core.system import MAP
+from pymc_chmc.maps.interface import Composition
 from pymc_chmc.native import routines
 from pymc_chmc.native.evaluator import Evaluator
 from pymc_chmc.native.jit import Floats
-from pymc_chmc.warmup.refresh import Tuning
+from pymc_chmc.warmup.earlier import Tuning
 from pymc_chmc.warmup.sweeps import SweepTuner
 
 
@@ -86,7 +87,12 @@ class DiscreteDriver(Driver):
     def start(self, position: Floats, *, warm_up: bool, tune: int | None) -> None:
         """Place a new chain. The start of a variable that is summed out has no bearing."""
         super().start(self._begin(position), warm_up=warm_up, tune=tune)
-        if warm_up and self._moving.size and self.chain.options.may_repeat:
+
+    def _begin_warm_up(
+        self, start: Floats, tune: int | None, earlier: Composition | None = None
+    ) -> None:
+        super()._begin_warm_up(start, tune, earlier)
+        if self._moving.size and self.chain.options.may_repeat:
             self.chain.settling = SweepTuner(self._moving)
 
     def inherit(self, earlier: Tuning | None, start: Floats, tune: int) -> bool:

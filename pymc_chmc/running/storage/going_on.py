@@ -20,7 +20,7 @@ from pymc_chmc.running.storage import identity, record, zarr_arrays, zarr_names
 from pymc_chmc.running.storage.chunks import blocks
 from pymc_chmc.running.storage.record import Record
 from pymc_chmc.support.log import log
-from pymc_chmc.warmup.refresh import SHORT_TUNE, Tuning
+from pymc_chmc.warmup.earlier import SHORT_TUNE, Tuning
 
 
 def resumed(
