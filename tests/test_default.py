@@ -2,7 +2,8 @@
 
 import inspect
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
 
 import numpy as np
 import pymc as pm
@@ -159,3 +160,17 @@ def regression(sd=1.0, y=(1.0, 2.0), size=2, extra=False):
 def test_another_model_is_refused_with_the_difference(other, words, sample):
     with pytest.raises(ValueError, match=words):
         sample(step=ChaoticHMC(model=regression()), model=other(), **SHORT)
+
+
+@pytest.mark.parametrize("sampler", ["numpyro", "blackjax"])
+def test_another_samplers_first_step_size_is_not_fixed(sampler):
+    with two_variables(), as_default():
+        idata = pm.sample(**SHORT, nuts_sampler=sampler, nuts={"step_size": 1e-4})
+    assert in_kernel(idata)
+    assert idata.sample_stats["step_size"].min() > 0.05
+
+
+def test_a_forked_child_has_pymc_as_it_is():
+    with as_default(), ProcessPoolExecutor(1, get_context("fork")) as executor:
+        assert goes_to_us()
+        assert not executor.submit(goes_to_us).result()

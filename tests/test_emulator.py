@@ -20,6 +20,7 @@ from helpers import (
 from scipy import stats
 
 import pymc_chmc
+from pymc_chmc.chain.dear.driver import LEAST_TUNE
 from pymc_chmc.report import alerts
 
 SETTINGS = {"chains": 2, "random_seed": 1, **QUIET}
@@ -107,7 +108,50 @@ def test_on_hard_shapes_the_result_is_right_or_the_run_warns(name, caplog):
     if not any(words in caplog.text for words in ("rhat", "effective sample size", "stuck")):
         assert_quantiles(uniform(idata.posterior["x"].values), lambda p: p, min_ess=50)
     else:
-        assert name in ("curved ridge", "funnel")
+        assert name == "funnel"
+
+
+@pytest.mark.any_pymc
+def test_a_broad_base_under_a_narrow_peak_is_reached():
+    def peak_on_a_base(x):
+        return pt.logaddexp(*(-(x**2).sum() / (2 * sd**2) - 2 * np.log(sd) for sd in (0.05, 2.0)))
+
+    x = pymc_chmc.sample(4000, model=black_box(peak_on_a_base), **SETTINGS | {"chains": 4})
+    radii = np.linalg.norm(x.posterior["x"].values, axis=-1)
+    uniforms = (stats.rayleigh.cdf(radii / 0.05) + stats.rayleigh.cdf(radii / 2)) / 2
+    assert_quantiles(uniforms, lambda p: p, (0.1, 0.5, 0.9), min_ess=50)
+
+
+@pytest.mark.any_pymc
+@pytest.mark.parametrize("tune", [1000, LEAST_TUNE - 1], ids=["emulated", "sliced"])
+@pytest.mark.parametrize("unit", [1e-13, 1e11])
+def test_one_coordinates_units_do_not_matter_to_another(unit, tune):
+    with pm.Model():
+        x = NoGradientOp()(pm.Normal("x", 0, [unit, 1.0]))
+        pm.Potential("box", -((x[0] / unit) ** 2 + (x[1] - 4) ** 2) / 2)
+        idata = pymc_chmc.sample(500, tune=tune, **SETTINGS)
+    assert (idata.sample_stats["emulated"] == (tune == 1000)).all()
+    x = idata.posterior["x"].values
+    assert_normal(x[..., 0] / unit, 0, 0.5**0.5)
+    assert_normal(x[..., 1], 2, 0.5**0.5)
+
+
+def test_an_angle_in_a_black_box_keeps_to_one_turn():
+    with pm.Model():
+        pm.Potential("box", 2 * pt.cos(NoGradientOp()(pm.VonMises("angle", 0, 1))))
+        assert_quantiles(pymc_chmc.sample(**SETTINGS).posterior["angle"], stats.vonmises(3).ppf)
+
+
+@pytest.mark.parametrize(("edge", "is_near"), [(1.0, True), (9.0, False)])
+def test_a_solver_that_fails_where_the_posterior_is_gets_a_warning(edge, is_near, caplog):
+    def solve(x):
+        if x[1] < -edge:
+            raise np.linalg.LinAlgError
+
+    model = black_box(lambda x: -(x**2).sum() / 2, watch=solve)
+    idata = pymc_chmc.sample(model=model, chains=2, random_seed=1, progressbar=False)
+    assert ("the density failed" in caplog.text) == is_near
+    assert ("the density failed" in str(pymc_chmc.explain(idata))) == is_near
 
 
 def test_a_chain_that_sticks_is_reported(caplog):

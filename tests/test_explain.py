@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
-from helpers import QUIET, PythonOp, funnel, run_step, schools, two_variables
+from helpers import QUIET, PythonOp, funnel, run_step, schools, two_variables, watched
 
 import pymc_chmc
 from pymc_chmc import ChaoticHMC, explain
@@ -172,3 +172,27 @@ def test_the_log_likelihood_needs_little_more_memory_than_its_result():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1.2 * found.nbytes
+
+
+def test_it_says_when_pymcs_steps_took_every_variable():
+    with two_variables():
+        idata = pymc_chmc.sample(20, tune=20, step=pm.Metropolis(), **SETTINGS)
+    assert "Metropolis" in str(explain(idata))
+
+
+@pytest.mark.parametrize("quiet", [False, True])
+def test_it_repeats_a_warning_even_one_that_was_not_shown(quiet, caplog):
+    with pm.Model():
+        pm.Bernoulli("y", logit_p=pm.Flat("odds"), observed=np.ones(5))
+        idata = pymc_chmc.sample(300, chains=2, random_seed=1, progressbar=False, quiet=quiet)
+    assert ("ran away" in caplog.text) != quiet
+    assert "odds ran away" in " ".join(explain(idata).sections["Warnings"])
+
+
+@pytest.mark.parametrize("emulate", [False, True])
+def test_n_steps_counts_the_evaluations_that_a_callback_causes(emulate):
+    calls, marks = [], []
+    model = watched(calls.append)
+    own, mark = {"emulate": emulate}, lambda **_: marks.append(len(calls))
+    steps = by_step(model, 200, own=own, chains=1, callback=mark).sample_stats["n_steps"]
+    assert steps[0, 1:].sum() == marks[-1] - marks[300]

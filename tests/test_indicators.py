@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from helpers import QUIET, assert_mean, run_step, same_draws_every_way
+from helpers import MAX_Z, QUIET, assert_mean, run_step, same_draws_every_way
 from scipy import special, stats
 
 import pymc_chmc
@@ -55,9 +55,11 @@ def assert_exact(idata, x=X):
     for k in range(10):
         assert_mean(b[..., k] * z[..., k], chances @ (means * subsets)[:, k])
         assert_mean((b[..., k] * z[..., k]) ** 2, chances @ (squares * subsets)[:, k])
-        # A few visits to the wide prior would carry this moment, and cannot show its error.
-        if chances @ subsets[:, k] < 0.9:
-            assert_mean(b[..., k] ** 2, chances @ squares[:, k])
+        # A coefficient that is off has its prior. Ranks are bounded, so few visits show the error.
+        if (is_off := z[..., k] == 0).any():
+            rank = stats.norm.cdf(b[..., k], CENTRE, SPREAD) - 0.5
+            assert_mean(is_off * rank, 0)
+            assert_mean(is_off * (np.abs(rank) - 0.25), 0)
     for index in np.argsort(-chances)[:4]:
         assert_mean((z == subsets[index]).all(axis=2), chances[index])
     assert_mean(z.sum(axis=2), chances @ subsets.sum(axis=1))
@@ -71,15 +73,18 @@ def test_the_posterior_is_that_of_enumeration_for_few_gradients(form):
     lp = stats.norm.logpdf(Y, (z * b) @ X.T).sum(axis=2)
     lp += (stats.norm.logpdf(b, CENTRE, SPREAD) + stats.bernoulli.logpmf(z, SHARE)).sum(axis=2)
     np.testing.assert_allclose(idata.sample_stats["lp"], lp, atol=1e-6)
-    # About 80 without the transport, and in one chain of twenty with it.
-    assert idata.sample_stats["n_steps"].mean("draw").median() < 30
+    work = idata.sample_stats["n_steps"].sum("draw") / idata.sample_stats["n_trajectories"].sum(
+        "draw"
+    )
+    assert work.max() < 7  # no chain needs fewer than 10 without the transport
 
 
 def test_the_chain_still_passes_between_two_collinear_predictors():
     idata = pymc_chmc.sample(6000, model=regression(x=TWINS), **SETTINGS | {"chains": 4})
     assert_exact(idata, TWINS)
-    passes = np.abs(np.diff(idata.posterior["z"].values[..., 0])).sum()
-    assert passes > 200  # next to none if the transport's reach has no limit
+    passes = np.abs(np.diff(idata.posterior["z"].values[..., 0])).sum(axis=1)
+    # The slowest chains expect 30, and next to none if the transport's reach has no limit.
+    assert passes.min() > 30 - MAX_Z * 30**0.5
 
 
 def test_a_transport_that_is_wrong_on_purpose_is_exact_too(monkeypatch):

@@ -4,10 +4,12 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from helpers import QUIET, assert_normal
+from scipy import special
 
 import pymc_chmc
 from pymc_chmc.model.graphs import adds_alternatives
-from pymc_chmc.warmup import modes
+from pymc_chmc.warmup import masses, modes
+from pymc_chmc.warmup.peak import Peak
 
 
 def two_modes(log_weight):
@@ -40,6 +42,26 @@ def test_modes_that_matter_keep_their_chains(monkeypatch, log_weight):
     after = draws_of(two_modes(log_weight), **QUIET)[:, -1] < 0
     assert 0 < after.sum() < after.size
     assert (after == before).mean() > 0.7
+
+
+@pytest.mark.any_pymc
+def test_a_mode_that_laplaces_approximation_underrates_is_not_given_up():
+    """Under the low peak lies nearly all the mass, in a tail along each of ten coordinates."""
+
+    def heavy(x):
+        return -0.55 * np.log1p((x / 0.001) ** 2).sum(axis=1)
+
+    def gaussian(level):
+        return Peak(np.full(10, 1e9), level, np.eye(10))
+
+    def values(x):
+        return np.logaddexp(heavy(x), level - np.square(x - 1e9).sum(axis=1) / 2)
+
+    peak, rng = Peak(np.zeros(10), 0.0, 0.001 / 1.1**0.5 * np.eye(10)), np.random.default_rng(0)
+    log_mass = 10 * np.log(0.001 * special.beta(0.5, 0.05)) - 5 * np.log(2 * np.pi)
+    level = log_mass - 2
+    assert level > np.linalg.slogdet(peak.root)[1] + 15  # so the approximation would give it up
+    assert not masses.is_negligible(values, peak, gaussian(level), rng)
 
 
 def test_a_funnels_neck_is_no_mode():

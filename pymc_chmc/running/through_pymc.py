@@ -107,7 +107,8 @@ def sample(request: Request, reason: str, make_step: Callable[..., Any]) -> Any:
     if not hooks.our_steps(steps):
         lines = [
             f"{type(x).__name__}: {listed([v.name for v in x.vars])}"
-            for x in steps
+            for given in steps
+            for x in getattr(given, "methods", [given])
             if hasattr(x, "vars")
         ]
         Account(

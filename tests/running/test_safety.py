@@ -1,19 +1,25 @@
 """`sample` loses no draw and no digit, and leaves user code and processes as it found them."""
 
+import shutil
+import subprocess
+import sys
 import threading
 import time
+import warnings
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 import threadpoolctl
 from helpers import QUIET, PythonOp, normal
 
 import pymc_chmc
+from pymc_chmc.chain.driver import Driver
 from pymc_chmc.native import blas
 
 
@@ -132,3 +138,65 @@ def test_code_that_fails_only_at_the_unjittered_start_does_not_end_the_run():
     with pm.Model() as model:
         pm.Deterministic("copy", PythonOp(lambda x: 1 / float(x))(pm.Normal("x", shape=())))
     assert sample(model).posterior["copy"].shape == (2, 100)
+
+
+def test_a_result_too_large_for_memory_is_refused_before_any_draw(monkeypatch):
+    monkeypatch.setattr(Driver, "start", lambda *_, **__: pytest.fail("warm-up began"))
+    with pytest.raises(MemoryError, match=r"would take 3[0-9],[0-9]+ GB.*store.*thin.*var_names"):
+        pymc_chmc.sample(10**9, chains=4, model=normal(1000)(), **QUIET)
+
+
+def test_fits_in_threads_give_their_own_draws_and_leave_every_setting():
+    def build(shift):
+        with pm.Model() as model:
+            pm.Normal("y", pm.Normal("x", shift), pm.HalfNormal("sd"), observed=[0.0, 1.0, 3.0])
+        return model
+
+    def settings():
+        return pytensor.config.cxx, pytensor.config.mode, list(warnings.filters), blas_threads()
+
+    alone = [sample(build(shift)).posterior["x"] for shift in range(8)]
+    before = settings()
+    with ThreadPoolExecutor(4) as threads:
+        together = list(threads.map(sample, [build(shift) for shift in range(8)]))
+    assert settings() == before
+    np.testing.assert_array_equal([idata.posterior["x"] for idata in together], alone)
+
+
+_COLLECTED = """
+import gc, numpy as np, pymc as pm, pytensor, pymc_chmc
+gc.disable()
+ring = []
+ring.append(ring)
+for power in range(2, 12):
+    with pm.Model():
+        step = lambda x, rate: sum(rate * x**k / (1 + k) for k in range(power))
+        path = pytensor.scan(step, None, [np.float64(0.1)], [pm.Normal("rate", 0, 0.1)],
+                             n_steps=60, return_updates=False)
+        pm.Normal("y", path, observed=np.zeros(60))
+        ring.append(pymc_chmc.ChaoticHMC())
+del ring
+gc.collect()
+"""
+
+
+@pytest.mark.slow
+def test_compiled_scans_may_be_collected_in_any_order():
+    assert subprocess.run([sys.executable, "-c", _COLLECTED], check=False).returncode == 0
+
+
+def test_a_blas_that_is_loaded_later_is_held_to_one_thread_too(tmp_path):
+    own = [library for library in blas.libraries() if library.internal_api == "openblas"]
+    if not own:
+        pytest.skip("needs OpenBLAS")
+    script = """if True:
+        import ctypes, sys
+        from pymc_chmc.native import blas
+        count = len(blas.libraries())
+        ctypes.CDLL(sys.argv[1])
+        import tabnanny  # as the module that brings the library would be
+        with blas.one_thread:
+            assert [each.get_num_threads() for each in blas.libraries()] == [1] * (count + 1)
+    """
+    copy = shutil.copy(own[0].filepath, tmp_path)
+    assert subprocess.run([sys.executable, "-c", script, copy], check=False).returncode == 0

@@ -17,7 +17,7 @@ from pymc_chmc.warmup.tuning import Evidence
 
 
 def fit(positions, gradients, kind="auto"):
-    current = Composition([Diagonal(0 * positions[0], np.ones(positions.shape[1]))])
+    current = Composition([Diagonal(np.zeros(positions.shape[1]), np.ones(positions.shape[1]))])
     with np.errstate(all="ignore"):
         return fit_linear(kind, Evidence(positions, gradients, 1e6, current, True, True)).linear
 

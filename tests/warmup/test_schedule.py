@@ -83,9 +83,8 @@ def test_only_a_slowly_drifting_energy_is_overrelaxed():
 
 
 def test_a_long_way_out_of_the_neck_leaves_no_long_paths_behind():
-    lengths = run_kernel(hard.unscaled_hierarchy, 1, chains=40, metric="static")[1]["path_length"]
-    # The posterior is nearly Gaussian, which needs 1.4. One chain in twenty leaves the neck late.
-    assert (lengths < 2.5).mean() >= 0.8
+    lengths = run_kernel(hard.unscaled_hierarchy, 1, chains=100, metric="static")[1]["path_length"]
+    assert lengths.max() < 2.5  # the posterior is nearly Gaussian, which needs 1.4
 
 
 def wide_funnel():
