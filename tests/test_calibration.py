@@ -62,9 +62,9 @@ def test_the_top_of_a_hierarchy_has_both_its_tails(family, has_data):
         assert_quantiles(posterior[name], exact, LEVELS)
 
 
-@pytest.mark.parametrize("kinds", [3, 5])
+@pytest.mark.parametrize("kinds", [3, 4, 5])
 def test_a_dirichlets_concentration_reaches_small_values(kinds):
-    rng, trials = np.random.default_rng(kinds), 5
+    rng, trials = np.random.default_rng(kinds), 3
     counts = rng.multinomial(trials, rng.dirichlet(np.ones(kinds), 9))
     with pm.Model():
         each = pm.Exponential("each", 0.25)

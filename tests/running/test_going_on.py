@@ -12,6 +12,7 @@ from helpers import MAX_Z, QUIET, assert_normal, assert_same_draws, awkward, nor
 
 import pymc_chmc
 from pymc_chmc.host import compat
+from pymc_chmc.maps.bends import Bends
 from pymc_chmc.running import stopping
 from pymc_chmc.running.storage import record
 
@@ -165,18 +166,20 @@ def test_warm_start_rebuilds_the_map_and_mixes_as_well_as_a_full_warm_up(caplog)
 
 
 @pytest.mark.any_pymc
-def test_no_refit_inherits_tuning_that_does_not_suit_it():
-    """The data are by turns those of a funnel and of a Gaussian, which need other maps."""
-    rng, latest = np.random.default_rng(0), None
+def test_a_refit_bends_the_tails_that_the_new_posterior_has_and_no_others():
+    def bent(idata):
+        found = [chain["maps"].find(Bends) for chain in record.read("resume", idata).chains]
+        return [set() if bends is None else set(bends.coordinates.tolist()) for bends in found]
+
     with pm.Model() as model:
-        logits = pm.Normal("logits", pm.Normal("mean"), pm.HalfNormal("spread"), shape=25)
-        pm.Binomial("y", 30, logit_p=logits, observed=pm.Data("seen", np.zeros(25, int)))
-    for spread in (2.0, 1.5, 0.7, 0.0, 2.5, 0.3, 0.1, 0.0):
-        seen = rng.binomial(30, 1 / (1 + np.exp(rng.normal(0, spread, 25))))
-        pm.set_data({"seen": seen}, model=model)
-        latest = sample(model, 1000, tune=None, warm_start=latest)
-        warm, fresh = (az.ess(x)["spread"] for x in (latest, sample(model, 1000, tune=None)))
-        assert warm > fresh / 3
+        pm.StudentT("x", nu=pm.Data("freedom", [2.0, 1e4]))
+    first = sample(model, tune=None)
+    assert bent(first) == [{0}, {0}]
+    pm.set_data({"freedom": [1e4, 2.0]}, model=model)
+    refit = sample(model, 1000, tune=None, warm_start=first)
+    assert refit.posterior.attrs["tuning_steps"] == 300
+    assert bent(refit) == [{1}, {1}]
+    assert_normal(refit.posterior["x"][..., 0])
 
 
 @pytest.mark.any_pymc

@@ -3,7 +3,8 @@
 Format 1 was written by `_model` and `SETTINGS` below: `result.nc` with 20 draws, and `killed.zip`,
 a store of 60 draws whose first chain stopped at 20 and whose second stopped in warm-up. `maps` has
 one map of each kind, with some points and their preimages. The later formats have a result of
-5 draws for each of their models in `_LATER`.
+5 draws for each of their models in `_LATER`. `format_3/indicators.zip` is a store of 5 draws that
+its own release took for another model's.
 """
 
 import shutil
@@ -97,6 +98,30 @@ def _indicators():
     return model
 
 
+def _ridge():
+    """Its emulator has a shear, and leaps."""
+    with pm.Model() as model:
+        x = NoGradientOp()(pm.Flat("x", shape=2))
+        pm.Potential("box", -(x[0] ** 2) / 2 - ((x[1] - x[0] ** 2) / 0.2) ** 2 / 2)
+    return model
+
+
+def _angle():
+    """It is sliced, for its heavy tail."""
+    with _black_box(is_heavy=True) as model:
+        pm.VonMises("angle", 0, 0.5)
+    return model
+
+
+def _shapes():
+    """Its map follows the shape only within limits."""
+    with pm.Model() as model:
+        rate, spread = pm.LogNormal("rate", 0, 0.6), pm.LogNormal("spread", 0, 0.9)
+        pm.Normal("y", pm.Gamma("times", 3 * spread, rate, shape=10)[:2], 0.5, observed=[0.3, 0.7])
+        pm.Normal("x", shape=1)
+    return model
+
+
 _LATER = {
     "format_2/emulated": _black_box,
     "format_2/sliced": lambda: _black_box(is_heavy=True),
@@ -104,6 +129,9 @@ _LATER = {
     "format_2/discrete": _discrete,
     "format_2/indicators": _indicators,
     "format_3/indicators": _indicators,
+    "format_4/emulated": _ridge,
+    "format_4/sliced": _angle,
+    "format_4/limited": _shapes,
 }
 
 
@@ -114,6 +142,15 @@ def test_a_result_of_a_later_format_resumes(name):
     np.testing.assert_array_equal(more.posterior["x"][:, :5], old.posterior["x"])
     assert_normal(more.posterior["x"][..., 0])
     assert more.sample_stats["acceptance_rate"].mean() > 0.6  # as a misread emulator would not be
+
+
+def test_a_store_of_indicators_opens_and_goes_on(tmp_path):
+    shutil.unpack_archive(STORED.parent / "format_3/indicators.zip", tmp_path)
+    saved = xr.open_datatree(tmp_path, engine="zarr")["posterior"]["slope"].values
+    idata = pymc_chmc.sample(5, model=_indicators(), store=tmp_path, **SETTINGS)
+    more = pymc_chmc.sample(600, resume=idata, model=_indicators(), store=tmp_path, **QUIET)
+    np.testing.assert_array_equal(more.posterior["slope"][:, :5], saved)
+    assert_normal(more.posterior["x"][..., 0])
 
 
 def test_every_kind_of_map_is_read_as_it_was_written():

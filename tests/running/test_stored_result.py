@@ -89,7 +89,7 @@ def test_indicators_that_carry_their_coefficients_know_their_own_store(seed, tmp
 
 
 def test_a_black_box_is_judged_by_its_posterior_however_large_its_log_density(tmp_path):
-    def build(centre, constant=-1e7):
+    def build(centre, constant=-1e9):
         class Box(NoGradientOp):
             def perform(self, node, inputs, outputs):
                 outputs[0][0] = np.array(constant - (inputs[0] - centre) ** 2 / 2)
