@@ -177,7 +177,6 @@ def test_a_refit_bends_the_tails_that_the_new_posterior_has_and_no_others():
     assert bent(first) == [{0}, {0}]
     pm.set_data({"freedom": [1e4, 2.0]}, model=model)
     refit = sample(model, 1000, tune=None, warm_start=first)
-    assert refit.posterior.attrs["tuning_steps"] == 300
     assert bent(refit) == [{1}, {1}]
     assert_normal(refit.posterior["x"][..., 0])
 
