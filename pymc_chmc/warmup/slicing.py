@@ -14,6 +14,7 @@ from pymc_chmc.warmup.peak import root_of
 
 _WIDTH, _MOST_STEPS_OUT = 3.0, 64  # Neal (2003), figures 3 and 5
 _FIRST_WINDOW, _FEWEST = 10, 6
+_WELL_PREDICTED = 0.25  # the share of a coordinate's variance that the others explain
 
 
 class Slicing(NamedTuple):
@@ -49,6 +50,9 @@ class SliceTuner:
         trust = len(draws) / (len(draws) + position.size / 4)
         correlation = trust * np.atleast_2d(np.corrcoef(draws.T))
         correlation += (1 - trust) * np.eye(position.size)
+        # A tilt that is mostly noise would run an axis into the walls of a funnel's neck.
+        is_tied = 1 - 1 / np.linalg.inv(correlation).diagonal() > _WELL_PREDICTED
+        correlation = np.where(np.outer(is_tied, is_tied), correlation, np.eye(position.size))
         return slicing._replace(axes=root_of(correlation).T * spreads)
 
 

@@ -136,6 +136,7 @@ class Walker:
     def draw(self, tries: int) -> "Draw":
         """Move the few parameters so many times, and any latent variables after each."""
         chances, inner, calls, self._has_failed = 0.0, self._inner.stats[0], self.truth.calls, False
+        inner["energy"] = inner["lp"] = 0.0  # leaps and walks have no momentum
         for _ in range(tries):
             log_ratio = self._move()
             chances += math.exp(min(log_ratio, 0.0))
@@ -144,8 +145,9 @@ class Walker:
                 self._has_failed |= inner["diverging"]
         record = np.zeros((), STATS)
         record["energy"] = inner["energy"] + inner["lp"] - self.lp
-        for name in ("step_size", "path_length", "n_trajectories", "split_integrator"):
-            record[name] = inner[name]
+        plan, tuners = self.emulation.latent_moves or self.emulation.moves
+        record["step_size"], record["path_length"] = tuners["step"][int(plan.split)], plan.length
+        record["n_trajectories"], record["split_integrator"] = plan.repeats, plan.split
         record["energy_error"], record["acceptance_rate"] = -log_ratio, chances / tries
         record["diverging"], record["emulated"] = self._has_failed, True
         record["n_steps"] = self.truth.calls - calls
@@ -190,9 +192,8 @@ class Walker:
             log_ratio = (logp + stretch) - (self.logp + self._stretch) + math.log(there / here)
         else:
             log_ratio = new_misfit - misfit + math.log((1 - there) / (1 - here))
-        return log_ratio, new_misfit if self._is_accepted(
-            z, point, logp, stretch, log_ratio
-        ) else misfit
+        has_moved = self._is_accepted(z, point, logp, stretch, log_ratio)
+        return log_ratio, new_misfit if has_moved else misfit
 
     def _evaluated(self, z: Floats) -> tuple[Floats, float, float]:
         """Return the point in the model's coordinates, its log density and the log-Jacobian."""

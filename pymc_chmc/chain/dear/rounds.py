@@ -11,7 +11,7 @@ from pymc_chmc.chain.dear.leaps import Leaps
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.support.log import log
 from pymc_chmc.warmup.emulator.emulator import Emulator
-from pymc_chmc.warmup.emulator.regression import Problem, Settings
+from pymc_chmc.warmup.emulator.regression import FARTHEST, Problem, Settings
 from pymc_chmc.warmup.emulator.warp import Warp
 from pymc_chmc.warmup.peak import Peak, Values, root_of
 
@@ -21,9 +21,8 @@ _TUNE, _DRAWS, _TRANSITIONS = 80, 360, 4
 _PUSHES, _SHARES = np.array([1.0, 1.4, 2.1]), np.array([0.64, 0.24, 0.12])
 # A hole this far below the mode, in log density, is let be; one this near rules the emulator out.
 _FAR_DOWN, _TOO_HIGH = 7.0, 4.0
-_RIDGE_DEPTH = (
-    3.0  # points that are no further below the top, besides ½ a dimension, show its curve
-)
+# Points that are no further below the top, besides ½ a dimension, show a ridge's curve.
+_RIDGE_DEPTH = 3.0
 _MOST_LOWERINGS, _STRAYED = 4, 2.0
 _GOOD, _FAIR = 0.87, 0.3  # acceptance rates
 _STICKY, _STICKY_MASS = 0.1, 0.01  # a chain leaves such a point with no more than this chance
@@ -63,6 +62,11 @@ class _Rounds:
         self.logps = np.r_[self.logps, found]
         return self._beside(points, found)
 
+    def seen(self) -> tuple[Floats, Floats, Floats]:
+        """Return every `z` that was paid for, and both log densities there."""
+        points = self.emulator.whitened(self.positions)
+        return points, *self._beside(points, self.logps)
+
     def _beside(self, points: Floats, logps: Floats) -> tuple[Floats, Floats]:
         emulator = self.emulator
         true = logps + emulator.log_jacobians(points) - emulator.level
@@ -79,15 +83,17 @@ class _Rounds:
         if follows_axes:
             scouts.along_axes(self.compare, self.emulator)
         if np.isfinite(offset := np.median((true - emulated)[: counts[0]])):
-            points = self.emulator.whitened(self.positions)
-            true, emulated = self._beside(points, self.logps)
+            points, true, emulated = self.seen()
             self.highest_hole = scouts.chase(
                 self.compare, points, true - offset, emulated, self._rng
             )
         return verdict
 
-    def refit(self) -> None:
-        """Fit all the values. Bumps that pull the draws far out of the base are lowered."""
+    def refit(self) -> bool:
+        """Fit all the values, unless the draws have run away from them.
+
+        Bumps that pull the draws far out of the base are lowered.
+        """
         old, size = self.emulator, self._draws.shape[1]
         on_ridge = self.positions[self.logps > self.logps.max() - _RIDGE_DEPTH - size / 2]
         if (shear := old.shear.refined(on_ridge)) is old.shear:
@@ -97,6 +103,8 @@ class _Rounds:
             root = root_of(np.atleast_2d(np.cov(straight.T)))
             base, self._settings = Emulator.at(Peak(straight.mean(axis=0), 0.0, root)), Settings()
         base = base._replace(shear=shear)
+        if not np.linalg.norm(base.whitened(on_ridge), axis=1).min() < FARTHEST:
+            return False
         problem = Problem(base, self.positions, self.logps)
         settings = self._settings = problem.tuned(self._settings)
         for _ in range(_MOST_LOWERINGS):
@@ -106,6 +114,7 @@ class _Rounds:
             ):
                 break
             settings = settings.lowered()
+        return True
 
 
 def fitted(values: Values, peak: Peak, rng: np.random.Generator, coupling: float) -> Fitted | None:
@@ -114,7 +123,8 @@ def fitted(values: Values, peak: Peak, rng: np.random.Generator, coupling: float
     for number in range(_MOST_ROUNDS):
         acceptance, sticky_mass = rounds.judge(follows_axes=number == 1)
         log.debug("Emulator: acceptance %.2f, sticky mass %.3f", acceptance, sticky_mass)
-        rounds.refit()
+        if not rounds.refit():
+            return None
         is_safe = sticky_mass < _STICKY_MASS / 4 and rounds.highest_hole < -_FAR_DOWN - size / 2
         if number and acceptance > _GOOD - 0.02 * number and is_safe:
             break
@@ -123,7 +133,7 @@ def fitted(values: Values, peak: Peak, rng: np.random.Generator, coupling: float
         return None
     if scouts.has_heavy_tail(rounds.compare, rounds.emulator):
         return None
-    leaps = Leaps.toward(*scouts.far_masses(rounds.compare, size, rng), size)
+    leaps = Leaps.toward(*scouts.far_masses(rounds.compare, *rounds.seen()[:2], rng), size)
     return Fitted(rounds.emulator, rounds.moves, acceptance, leaps)
 
 

@@ -16,6 +16,8 @@ from pymc_chmc.native.jit import Floats
 from pymc_chmc.warmup.earlier import Tuning
 from pymc_chmc.warmup.sweeps import SweepTuner
 
+_ARRIVING_DRAWS = 100
+
 
 class DiscreteTarget(Target, Protocol):
     """The density of the continuous variables, given what is held."""
@@ -45,8 +47,9 @@ class DiscreteDriver(Driver):
         if code.sweep is not None:
             self._bench, self._tables = code.bench(self.evaluator, self._stream)
             self._held = self._bench.source[code.size : code.size + code.count]
-            self._tables.append(table := routines.table(code.sweep, self._bench, code.size))
-            address = routines.address(swept, code.sweep, self._bench)
+            self._sweep = sweep = code.sweep._replace(passes=code.sweep.passes.copy())
+            self._tables.append(table := routines.table(sweep, self._bench, code.size))
+            address = routines.address(swept, sweep, self._bench)
             self._between = np.array([(address, 0, table.ctypes.data)], MAP)
             self._bind()
         if chain.discrete.size:
@@ -118,6 +121,10 @@ class DiscreteDriver(Driver):
     def advance(self, positions: Floats, stats: Any) -> int:
         """Fill some of the rows, at least one, with new draws. Return how many."""
         chain, code, first = self.chain, self._code, self.chain.draw
+        if code.sweep is not None:
+            # Windows that lie well are seldom moved, but a new chain has yet to reach them.
+            is_new = chain.warm_up is not None and chain.warm_up.windows.began < _ARRIVING_DRAWS
+            self._sweep.passes[:] = np.maximum(code.sweep.passes, float(is_new))
         continuous = np.empty((len(positions), code.size))
         self.helds = np.zeros((len(positions), code.count))
         before, count = self._held[self._moving], super().advance(continuous, stats)

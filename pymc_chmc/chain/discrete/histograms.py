@@ -19,10 +19,8 @@ from pymc_chmc.native.jit import Floats
 LEVELS = np.sin(np.linspace(0, np.pi / 2, 49)) ** 2
 FARTHEST = 2.0**42
 _OFFSETS = 4.0 ** np.arange(22)
-_MOST_SPLITS, _RESOLVED = (
-    100,
-    0.5,
-)  # a peak is resolved once its neighbours are this near its height
+_MOST_SPLITS = 100
+_RESOLVED = 0.5  # a peak is resolved once its neighbours are this near its height
 _NO_MASS = 1e-4
 _BLUR = 5.0  # steps by which the search spreads a narrow bulk
 
@@ -35,6 +33,18 @@ class Histograms(NamedTuple):
     elements: Ints = np.zeros(0, np.int64)
     edges: Floats = np.zeros((0, LEVELS.size))
     within: Floats = np.zeros(0)  # the variance given the other variables
+
+    @classmethod
+    def of_draws(cls, elements: Ints, draws: Floats, lows: Floats, highs: Floats) -> "Histograms":
+        """Return those of these elements' draws. The outer bins reach to the bounds."""
+        spread = np.sort(draws, axis=0) + (np.arange(len(draws))[:, None] + 0.5) / len(draws)
+        edges = np.quantile(spread, LEVELS, axis=0).T
+        edges[:, [0, -1]] = np.clip(np.c_[lows, highs + 1], -FARTHEST, FARTHEST)
+        return cls(elements, edges, draws.var(axis=0))
+
+    def then(self, *others: "Histograms") -> "Histograms":
+        """Return these with more. An element's last one counts."""
+        return Histograms(*map(np.concatenate, zip(self, *others, strict=True)))
 
     def are_news_to(self, draws: Floats, strides: Floats) -> bool:
         """Say whether much of some element's mass lies where these draws never went."""

@@ -6,6 +6,7 @@ A change point's sum reads every row at every value, where a move of it reads ea
 import numpy as np
 
 from pymc_chmc.chain.discrete.code import Code
+from pymc_chmc.chain.discrete.histograms import Histograms
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.warmup.sweeps import correlation_time
 
@@ -39,3 +40,9 @@ def pays(summed: Code, held: Code, draws: Floats) -> bool:
         summed.draw_back(source, target)
     seen = (values.min(axis=0) <= drawn[:, elements]) & (drawn[:, elements] <= values.max(axis=0))
     return bool(seen.mean(axis=0).min() >= 1 - _MOST_MISSED)
+
+
+def histograms(summed: Code, held: Code, draws: Floats) -> Histograms:
+    """Return the trial's, since a chain might not find again by steps what the trial has found."""
+    own = np.flatnonzero((held.strides != summed.strides) & (held.strides == 1))
+    return Histograms.of_draws(own, draws[:, held.size + own], held.lows[own], held.highs[own])

@@ -12,7 +12,7 @@ _DRAWS = 5  # of the other variables
 
 def fitted(code: Code, draws: Floats) -> Histograms:
     """Return them for the elements that have mass beyond their window, given whole positions."""
-    draws, found = draws[np.linspace(len(draws) - 1, 0, _DRAWS).astype(int)], [Histograms()]
+    draws, found = draws[np.linspace(len(draws) - 1, 0, _DRAWS).astype(int)], []
     with np.errstate(all="ignore"):
         for elements in code.wide_by_colour():
             here = _steps(code, elements, draws[0, code.size + elements])
@@ -21,7 +21,7 @@ def fitted(code: Code, draws: Floats) -> Histograms:
                 origins, strides = code.origins[elements], code.strides[elements]
                 edges = origins[:, None] + strides[:, None] * quantiles
                 found.append(Histograms(elements, edges, within * strides**2))
-    return Histograms(*map(np.concatenate, zip(*found, strict=True)))
+    return Histograms().then(*found)
 
 
 def _steps(code: Code, elements: Ints, values: Floats) -> Floats:

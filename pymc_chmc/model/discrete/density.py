@@ -197,17 +197,19 @@ class DiscreteDensity(Density):
                 self._adopt(trial)
                 draws = short_run(self, self._example, holding.TRIAL_DRAWS, holding.TRIAL_KEPT)
                 if holding.pays(summed, self.code, draws):
+                    self._histograms = holding.histograms(summed, self.code, draws)
+                    self.code.propose_from(self._histograms)
                     self._held = self.code.held(draws[-1, self.size :])
                     return self.scale_maps.forget()
         self._adopt(before)
 
     def _lay_windows(self) -> None:
-        start = self._example
+        start, of_trial = self._example, self._histograms
         for _ in range(_MOST_PILOTS if self.code.wide_by_colour() else 0):
             whole = short_run(self, start)
             draws, found = whole[:, self.size :], searching.fitted(self.code, whole)
-            self._histograms = found
-            self.code.propose_from(found)
+            self._histograms = of_trial.then(found)
+            self.code.propose_from(self._histograms)
             if found.are_news_to(draws, self.code.strides):
                 start = whole[-1]
                 continue

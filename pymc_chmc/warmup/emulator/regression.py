@@ -8,7 +8,7 @@ from scipy import linalg, special
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.warmup.emulator.emulator import KNOTS, Emulator
 
-_FARTHEST = 25.0
+FARTHEST = 25.0
 _TUNING_ROWS = 300  # choose the settings, since each try costs a factorisation
 _NOISE, _NOISE_BY_DEPTH, _DEEPEST = 0.02, 0.1, 12.0  # in log density; depth is below the bulk
 
@@ -35,7 +35,7 @@ class Problem:
 
     def __init__(self, base: Emulator, positions: Floats, logps: Floats) -> None:
         self._base, z = base, base.whitened(positions)
-        near = np.square(z).sum(axis=1) < _FARTHEST**2  # no bump reaches the others anyway
+        near = np.square(z).sum(axis=1) < FARTHEST**2  # no bump reaches the others anyway
         self.points = z = np.ascontiguousarray(z[near])
         logps = logps[near] + base.log_jacobians(z)
         bottom = logps.max() - special.chdtri(z.shape[1], 0.01) / 2
