@@ -32,7 +32,7 @@ class Shear(NamedTuple):
             x[..., j] -= way * c * (x[..., a] - m) * (x[..., b] - n)
         return x
 
-    def refined(self, positions: Floats) -> "Shear":
+    def refined(self, positions: Floats, logps: Floats) -> "Shear":
         """Return this one, with more terms if points on the ridge clearly ask for them."""
         shear, (count, size) = self, positions.shape
         is_enough = size > 1 and count >= _POINTS_EACH * size + _POINTS_BESIDES
@@ -43,8 +43,20 @@ class Shear(NamedTuple):
             if not gain > _LEAST_GAIN:
                 break
             numbers = c * widths[j] / widths[a] / widths[b], means[a], means[b]
-            shear = Shear(np.vstack([shear.places, (j, a, b)]), np.vstack([shear.numbers, numbers]))
+            more = Shear(np.vstack([shear.places, (j, a, b)]), np.vstack([shear.numbers, numbers]))
+            # A funnel's mouth also looks curved, but the density is not highest along that curve.
+            if not _misfit(more.inverse(positions), logps, j) < _misfit(x, logps, j):
+                break
+            shear = more
         return shear
+
+
+def _misfit(x: Floats, logps: Floats, j: int) -> float:
+    """Return how poorly the log density is a parabola across column `j`, and one in the others."""
+    basis = np.linalg.qr(np.c_[np.ones(len(x)), np.delete(x, j, axis=1), x[:, j]])[0]
+    squares = np.square(basis[:, 1:])
+    design = np.c_[basis, squares[:, -1], squares[:, :-1].sum(axis=1)]
+    return float(np.square(logps - design @ np.linalg.lstsq(design, logps)[0]).sum())
 
 
 def _best_term(x: Floats, j: int) -> tuple[float, float, int, int, int]:
