@@ -16,7 +16,7 @@ from pymc_chmc.warmup.path_length import unit_length
 _DRAWS = 200  # of a warm-up; they cost about a fortieth of a default run
 _KEPT = 100
 _TRIAL_DRAWS = 80
-_MISFIT = 2.0  # how much shorter steps, or longer paths, show that warm-up has more to learn
+_MISFIT = 2.0  # times the steps, or the length, of a path show that warm-up has more to learn
 
 
 def pilot(target: Target, start: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
@@ -45,10 +45,11 @@ def still_suits(target: Target, start: Floats, options: Options, earlier: Tuning
         return False
     _run(driver, _TRIAL_DRAWS)
     driver.end_warm_up()
-    plan, steps = chain.plan, (t["step"].max() for t in (earlier.tuners, chain.tuners))
-    # Paths are judged by themselves, or each refit could be a little worse than the last.
+    plan = chain.plan
+    now, before = (each.plan.length / each.tuners["step"].max() for each in (chain, earlier))
+    # Paths are also judged by themselves, or each refit could be a little worse than the last.
     spread = 1.0 if plan.exact_length else plan.length / unit_length(plan.coupling, target.size)
-    return bool(max(spread, np.divide(*steps)) < _MISFIT)
+    return bool(max(spread, now / before) < _MISFIT)
 
 
 def _run(driver: Driver | DearDriver, draws: int) -> Floats:
