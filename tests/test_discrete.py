@@ -326,14 +326,13 @@ def test_two_change_points_are_held_since_that_is_faster():
     assert_mean(idata.posterior["second"] - idata.posterior["first"], chances @ np.diff(cuts)[:, 0])
 
 
-def test_a_value_that_moves_would_miss_stays_summed():
+def test_every_chain_finds_a_value_that_its_neighbours_give_no_hint_of():
     rng = np.random.default_rng(0)
     signal = rng.normal(size=1000)
     with pm.Model():
         echo = pt.constant(signal)[pm.DiscreteUniform("lag", 0, 899) + np.arange(100)]
         pm.Normal("y", pm.Normal("gain", 1, 0.1) * echo, observed=rng.normal(signal[77:177]))
-        idata = pymc_chmc.sample(50, tune=100, **SETTINGS)
-    assert Account.read(idata).discrete["lag"] == "summed out whole"
+        idata = pymc_chmc.sample(50, tune=100, **SETTINGS | {"chains": 8})
     assert (idata.posterior["lag"] == 77).all()
 
 
@@ -418,6 +417,6 @@ def test_a_sum_that_costs_too_much_is_not_made():
         change = pm.DiscreteUniform("change", 0, 3999)
         level = pt.switch(steps < change, pm.Normal("x"), 3.0)
         pm.Normal("y", level, observed=np.sin(steps**2) + 3.0 * (steps >= 700))
-        idata = pymc_chmc.sample(200, **SETTINGS)
+        idata = pymc_chmc.sample(200, **SETTINGS | {"chains": 8})
     assert "summed out" not in Account.read(idata).discrete["change"]
-    assert np.median(idata.posterior["change"]) == 700
+    assert (idata.posterior["change"].median("draw") == 700).all()

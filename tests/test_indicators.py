@@ -55,9 +55,10 @@ def assert_exact(idata, x=X):
     for k in range(10):
         assert_mean(b[..., k] * z[..., k], chances @ (means * subsets)[:, k])
         assert_mean((b[..., k] * z[..., k]) ** 2, chances @ (squares * subsets)[:, k])
-        # A coefficient that is off has its prior. Ranks are bounded, so few visits show the error.
-        if (is_off := z[..., k] == 0).any():
-            rank = stats.norm.cdf(b[..., k], CENTRE, SPREAD) - 0.5
+        # A coefficient that is off has its prior. If it is seldom off, the prior's tails come in a
+        # few long visits, whose Monte Carlo error one run cannot show.
+        if chances @ subsets[:, k] < 0.9:
+            is_off, rank = z[..., k] == 0, stats.norm.cdf(b[..., k], CENTRE, SPREAD) - 0.5
             assert_mean(is_off * rank, 0)
             assert_mean(is_off * (np.abs(rank) - 0.25), 0)
     for index in np.argsort(-chances)[:4]:

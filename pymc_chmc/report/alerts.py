@@ -128,7 +128,7 @@ def log_about_draws(idata: Any, model: Any, max_steps: int | None) -> None:
 
 def check_convergence(idata: Any, model: Any, in_blocks: bool = False) -> None:
     """Log PyMC's warnings, each with the variables that it is about."""
-    with dispensable("convergence checks"):
+    with dispensable("convergence checks"), np.errstate(all="ignore"):
         names, checked, mixing = _judged(idata, model), idata, None
         variables = [SimpleNamespace(name=name) for name in names]
         if in_blocks and names:  # PyMC would read all the draws at once
