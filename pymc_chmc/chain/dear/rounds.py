@@ -128,13 +128,22 @@ def fitted(values: Values, peak: Peak, rng: np.random.Generator, coupling: float
         is_safe = sticky_mass < _STICKY_MASS / 4 and rounds.highest_hole < -_FAR_DOWN - size / 2
         if number and acceptance > _GOOD - 0.02 * number and is_safe:
             break
-    is_fair = acceptance > _FAIR and sticky_mass < _STICKY_MASS
-    if not is_fair or rounds.highest_hole > -_TOO_HIGH - size / 4:
-        return None
+    else:
+        # Fits that never settled can change much with each refit, so the last is judged too.
+        if not _is_fair(rounds, acceptance, sticky_mass):
+            return None
+        acceptance, sticky_mass = rounds.judge(follows_axes=True)
+        if not _is_fair(rounds, acceptance, sticky_mass):
+            return None
     if scouts.has_heavy_tail(rounds.compare, rounds.emulator):
         return None
     leaps = Leaps.toward(*scouts.far_masses(rounds.compare, *rounds.seen()[:2], rng), size)
     return Fitted(rounds.emulator, rounds.moves, acceptance, leaps)
+
+
+def _is_fair(rounds: _Rounds, acceptance: float, sticky_mass: float) -> bool:
+    has_hole = rounds.highest_hole > -_TOO_HIGH - rounds.emulator.centre.size / 4
+    return acceptance > _FAIR and sticky_mass < _STICKY_MASS and not has_hole
 
 
 def _judged(
