@@ -3,20 +3,15 @@
 import os
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from contextlib import ExitStack, nullcontext
 from typing import Any
 
-from pymc_chmc.chain.loading import compiling_ahead
 from pymc_chmc.host import bambi, hooks
 from pymc_chmc.model.density import model_in_use
 from pymc_chmc.model.discrete.joint import NotSummedError
 from pymc_chmc.model.gradient import NoGradientError
-from pymc_chmc.report import alerts
-from pymc_chmc.report.progress import ChainBars
+from pymc_chmc.report import kernel_run
 from pymc_chmc.running import through_pymc
-from pymc_chmc.running.preparing import prepare
 from pymc_chmc.running.request import Request
-from pymc_chmc.running.storage.folder import Folder
 from pymc_chmc.step import ChaoticHMC
 from pymc_chmc.support.clock import Stopwatch
 from pymc_chmc.support.log import noting
@@ -84,11 +79,13 @@ def sample(
     of_bambi = model if bambi.is_bambi(model) else None
     fit_options = {} if of_bambi is None else bambi.take_fit_options(step_options)
     model = model_in_use(model)
+    step = step[0] if isinstance(step, list | tuple) and len(step) == 1 else step
     given = locals()
     with turn:
         request = Request(**{name: given[name] for name in Request.__match_args__})
     for ours in hooks.our_steps(step):
         ours.follow(model)
+        ours.choose_variables(ours is step and not request.for_other_steps)
     if type(step) is ChaoticHMC and step.covers(model) and not request.step_options:
         step.hand_over(request)
     return _sample(request) if of_bambi is None else _sample_bambi(of_bambi, request, fit_options)
@@ -98,33 +95,12 @@ def _sample(request: Request) -> Any:
     with noting([], request.quiet):
         if (reason := through_pymc.why_needed(request)) is None:
             try:
-                return _sample_in_kernel(request)
+                return kernel_run.sample(request, Stopwatch())
             except NoGradientError:
                 reason = "an Op in the model has no gradient"
             except NotSummedError as error:
                 reason = f"PyMC's steps take the discrete variables: {error}"
         return through_pymc.sample(request, reason, ChaoticHMC)
-
-
-def _sample_in_kernel(request: Request) -> Any:
-    style = False if request.quiet else request.progressbar
-    folder = None if request.store is None else Folder(request.store)
-    watch = Stopwatch()
-    with folder or nullcontext(), ExitStack() as stack:
-        with watch.stage("compiling"):
-            stack.enter_context(nullcontext() if request.executor else compiling_ahead())
-        run = prepare(request, folder, watch)
-        with ChainBars(run.draws, style, request.progressbar_theme) as bars:
-            run.sample(bars.show)
-        with turn:
-            alerts.log_runaways(run.job.density, run.chains)
-            idata = run.result()
-    if not request.quiet:
-        with turn:
-            alerts.log_about_draws(idata, request.model, run.chains[0].options.max_steps)
-            if request.compute_convergence_checks:
-                alerts.check_convergence(idata, request.model, in_blocks=folder is not None)
-    return idata
 
 
 def _sample_bambi(model: Any, request: Request, fit_options: dict[str, Any]) -> Any:

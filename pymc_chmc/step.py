@@ -19,7 +19,7 @@ from pymc_chmc.chain.dear.driver import DearDriver
 from pymc_chmc.chain.driver import Driver
 from pymc_chmc.chain.options import DEFAULT_TARGET_ACCEPT, Options
 from pymc_chmc.core.stats import STAT_NAMES, STATS, column
-from pymc_chmc.host import compat
+from pymc_chmc.host import compat, hooks
 from pymc_chmc.host.compound import SharesStats
 from pymc_chmc.host.hooks import Ending, Hosted
 from pymc_chmc.host.progress_columns import StepColumns
@@ -30,14 +30,14 @@ from pymc_chmc.model.discrete.joint import NotSummedError
 from pymc_chmc.model.layout import Layout, Point
 from pymc_chmc.native import blas
 from pymc_chmc.native.jit import Floats
-from pymc_chmc.report import alerts, step_result
+from pymc_chmc.report import kernel_run, step_result
 from pymc_chmc.report.tally import Tally
 from pymc_chmc.running import through_pymc
 from pymc_chmc.running.request import Request
 from pymc_chmc.running.stepping import Stepping, fingerprint
 from pymc_chmc.support import checks
 from pymc_chmc.support.clock import Lap, Stopwatch
-from pymc_chmc.support.log import noted, noting
+from pymc_chmc.support.log import log, noted, noting
 from pymc_chmc.support.turn import turn
 
 
@@ -57,7 +57,7 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
     Parameters
     ----------
     vars
-        By default the continuous variables. Given all, it sums discrete ones out where it can.
+        By default all, if it is the only step, and else the continuous ones.
     model, rng, initial_point, compile_kwargs, Emax, target_accept
         As for `pm.NUTS`.
     coupling
@@ -96,11 +96,10 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         """Check what PyMC's own `__new__` would otherwise stumble over."""
+        hooks.install()  # here, since unpickling skips `__init__`
         model = kwargs["model"] = model_in_use(kwargs.get("model"))
         if not args and kwargs.get("vars") is None:
             kwargs["vars"] = continuous_variables(model)
-            if model.discrete_value_vars and all(map(compat.suits_us, model.free_RVs)):
-                alerts.say_how_to_hand_over(model)
         return super().__new__(cls, *args, **kwargs)
 
     def __init__(
@@ -151,21 +150,33 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
         self.blocked = checks.flag("blocked", blocked)
         self.rng = compat.get_random_generator(checks.generator("rng", rng))
         self._home = self._model = model_in_use(model)
-        self.vars = chosen_variables(self._model, vars)
-        self.var_names = tuple(variable.name for variable in self.vars)
+        self._may_take_discrete = vars is None and _has_discrete_for_us(self._model)
+        self.vars = chosen_variables(
+            self._model, self._model.value_vars if self._may_take_discrete else vars
+        )
         self._compile_kwargs = checks.mapping("compile_kwargs", compile_kwargs)
         self._rewrite = checks.flag("rewrite", rewrite)
         self._driver: Driver | DearDriver | None = None
         self._is_alone = False
         self._watch = Stopwatch()
-        self._warnings = [checks.NO_REFRESH] * (
-            self._options.refresh == 0
-        )  # `explain` repeats them
+        self._warnings = [checks.NO_REFRESH] if refresh == 0 else []  # `explain` repeats them
+        self._tune_ahead: int | None = None
+        self._optional: list[str] = []
         with self._watch.stage("reading"), turn, loading.compiling_ahead():
             self._compile(self._example_point(initial_point))
+        self._declare_stats()
+        self.reset()
+
+    @property
+    def var_names(self) -> tuple[str, ...]:
+        """The names of `vars`."""
+        return tuple(variable.name for variable in self.vars)
+
+    def _declare_stats(self) -> None:
+        declared, old = self.stats_dtypes_shapes, self._optional
+        self.stats_dtypes_shapes = {name: v for name, v in declared.items() if name not in old}
         self._optional = self._density.optional_stats(self._options)
         self.declare({name: type(column(self._stats, name).item(0)) for name in self._optional})
-        self.reset()
 
     def _example_point(self, initial_point: Point | None) -> Point:
         point = checks.mapping("initial_point", initial_point) or self._model.initial_point(0)
@@ -186,12 +197,16 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
     def _read(self, point: Point) -> None:
         size = sum(np.size(point[v.name]) for v in self.vars if v.dtype in continuous_types)
         self._options.fixed_metric(size)  # its errors need not wait for the compiler
-        through_pymc.warn_of_misfits(self._model, point)
         how = self._compile_kwargs, self._rewrite, False, self._options.may_emulate
         try:
             self._density = density_of(self._model, self.vars, point, *how)
         except NotSummedError as error:
             names = ", ".join(v.name for v in self.vars if v.dtype not in continuous_types)
+            if self._may_take_discrete:
+                log.info("PyMC's steps will sample %s, since %s.", names, error)
+                self._may_take_discrete, self.vars = False, continuous_variables(self._model)
+                self._read(point)
+                return
             raise ValueError(
                 f"vars holds the discrete {names}, which ChaoticHMC cannot take here, since "
                 f"{error}. Leave out what is discrete, and pm.sample gives it a step of its own."
@@ -215,15 +230,46 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
                     "the step for this one, or sample inside pymc_chmc.as_default()."
                 )
             values = {variable.name: variable for variable in model.value_vars}
-            self._model, self.vars = model, [values[name] for name in self.var_names]
+        self._move_onto(model, [values[name] for name in self.var_names])
+
+    def choose_variables(self, is_only_step: bool) -> bool:
+        """Take the discrete variables or leave them to others. Say whether that is a change."""
+        model = self._model
+        wanted = model.value_vars if is_only_step else model.continuous_value_vars
+        if is_change := self._may_take_discrete and len(wanted) != len(self.vars):
+            self._move_onto(model, list(wanted))
+        return is_change
+
+    def _move_onto(self, model: Any, variables: list[Any]) -> None:
+        self._model, self.vars = model, variables
+        with self._watch.stage("reading"), turn:
             self._compile(compat.start_functions(model, None, 1)[0](0))
+        self._declare_stats()
         self.reset()
+
+    def needs_loop(self, model: Any) -> bool:
+        """A subclass may do more for each draw, and a Python `Op` gains from PyMC's processes."""
+        is_plain = type(self) is ChaoticHMC and not self._density.runs_user_code
+        return not (is_plain and self.covers(model))
+
+    def sample_alone(self, arguments: dict[str, Any], beginnings: list[Any]) -> Any:
+        """Return `pm.sample`'s result as `sample` would make it."""
+        watch, self._watch = self._watch, Stopwatch()
+        with turn:
+            request = Request(**arguments)
+        request.given_beginnings = beginnings
+        self.hand_over(request)
+        with noting([*noted(), *self._warnings], request.quiet):
+            return kernel_run.sample(request, watch)
 
     @contextlib.contextmanager
     def serving(self, starts: Any, tune: int, threads: int, is_alone: bool) -> Iterator[None]:
         """Fit what the chains share, here and not in each worker."""
         lap = Lap()
         blas.look_again()
+        if not self.are_labels_settled:
+            with turn, noting(self._warnings):
+                through_pymc.warn_of_misfits(self._model, starts[0])
         for start in starts:
             if not self._density.whole_layout.fits(start):
                 self._compile(start)
@@ -233,21 +279,25 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
             )
         self._watch.seconds["compiling"] += (compiling := lap.read()[1])
         self._watch.seconds["draws"] -= compiling  # PyMC's clock is running already
-        self._is_alone = is_alone
+        self._is_alone, self._tune_ahead = is_alone, tune
         try:
             yield
         finally:
-            self._is_alone = False
+            self._is_alone, self._tune_ahead = False, None
 
     def covers(self, model: Any) -> bool:
-        """Say whether the step samples all of a model, in the model's order."""
+        """Say whether the step samples all of a model. Only `scaling` depends on their order."""
+        is_whole = {*self.vars} == {*model.value_vars}
+        return is_whole and (self._options.scaling is None or self._has_order_of(model))
+
+    def _has_order_of(self, model: Any) -> bool:
         return bool(self._density.variables == continuous_first(model, model.value_vars))
 
     def hand_over(self, request: Request) -> None:
         """Have the kernel alone make the draws that this step would."""
         request.step, request.compile_kwargs = None, self._compile_kwargs
         request.step_options = vars(self._options) | {"rewrite": self._rewrite}
-        request.density = self._density
+        request.density = self._density if self._has_order_of(request.model) else None
 
     def finish(self, make_result: Any, ending: Ending) -> Any:
         """Return `pm.sample`'s result, with what `sample` would add to it."""
@@ -289,6 +339,7 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
         super().begin_chain(rng, tune)
         if compat.in_chain_worker():
             blas.one_thread.__enter__()  # for the worker's life, which is cheaper than each draw
+        tune = self._tune_ahead if tune is None else tune
         self._run, self._tally = Stepping(self._options, tune), Tally()
         self._driver, self.tune = None, True
 
@@ -344,3 +395,7 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
         """Rank below NUTS, so that PyMC never assigns this step unasked."""
         usable = var.dtype in continuous_types and has_grad
         return Competence.COMPATIBLE if usable else Competence.INCOMPATIBLE
+
+
+def _has_discrete_for_us(model: Any) -> bool:
+    return bool(model.discrete_value_vars) and all(map(compat.suits_us, model.free_RVs))

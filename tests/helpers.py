@@ -84,9 +84,13 @@ def same_draws_every_way(build, folder, monkeypatch, **options):
 
 
 def run_step(model, draws=500, tune=300, step=None, **options):
+    """Sample in PyMC's loop, which a step that is alone would otherwise leave out."""
     settings = {"chains": 2, "cores": 1, "random_seed": 1, **QUIET, **options}
     with model:
-        return pm.sample(draws, tune=tune, step=step or ChaoticHMC(), **settings)
+        step = step or ChaoticHMC()
+        if isinstance(step, ChaoticHMC):
+            step.needs_loop = lambda _: True
+        return pm.sample(draws, tune=tune, step=step, **settings)
 
 
 @functools.cache

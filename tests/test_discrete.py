@@ -1,7 +1,6 @@
 """Discrete unknowns, held to full enumeration and quadrature."""
 
 import itertools
-import logging
 
 import arviz as az
 import numpy as np
@@ -391,14 +390,22 @@ def test_every_way_to_run_makes_the_same_draws(build, tmp_path, monkeypatch):
         pymc_chmc.sample(resume=whole, model=model_of(lattice), **QUIET)
 
 
-def test_the_plain_step_leaves_them_to_pymc_and_says_so_once(caplog):
-    with caplog.at_level(logging.INFO, "pymc"), model_of(labels) as model:
-        ChaoticHMC()
-        step = ChaoticHMC()
-    assert caplog.text.count("vars=model.free_RVs") == 1
-    idata = run_step(model, 20, 20, step)
-    assert pymc_chmc.explain(idata).sections["Discrete"] == ["z: left to PyMC's steps"]
-    assert "summed out" in pymc_chmc.explain(model).sections["Discrete"][0]
+def test_the_plain_step_takes_them_unless_another_step_or_its_options_are_given():
+    model = model_of(labels)
+    step = ChaoticHMC(model=model)
+
+    def handling(step, **options):
+        idata = pm.sample(20, tune=20, cores=1, model=model, step=step, **SETTINGS | options)
+        return pymc_chmc.explain(idata).sections["Discrete"]
+
+    summed, left = pymc_chmc.explain(model).sections["Discrete"], ["z: left to PyMC's steps"]
+    assert "summed out" in summed[0]
+    assert handling(step) == summed
+    assert handling([step, pm.CategoricalGibbsMetropolis([model["z"]], model=model)]) == left
+    assert handling(step, callback=lambda **_: None) == summed
+    assert handling(step, categorical_gibbs_metropolis={"proposal": "proportional"}) == left
+    assert handling(ChaoticHMC(model.continuous_value_vars, model=model)) == left
+    assert handling([step]) == summed
 
 
 def test_a_model_that_cannot_be_read_keeps_pymcs_steps():
@@ -407,6 +414,7 @@ def test_a_model_that_cannot_be_read_keeps_pymcs_steps():
     assert Account.read(
         pymc_chmc.sample(20, tune=20, cores=1, model=model, **SETTINGS)
     ).in_pymc_loop
+    assert ChaoticHMC(model=model).var_names == ("x",)
     with pytest.raises(ValueError, match="discrete z, which ChaoticHMC cannot take"):
         ChaoticHMC(model.free_RVs, model=model)
 

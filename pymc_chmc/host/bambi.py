@@ -1,5 +1,6 @@
 """Accept a Bambi model wherever a PyMC model is wanted."""
 
+import gc
 import inspect
 import sys
 from collections.abc import Callable
@@ -45,16 +46,13 @@ def made(idata: Any) -> bool:
 
 
 def tidying(model: Any) -> Callable[[Any], Any] | None:
-    """Return what Bambi will do to the posterior of this PyMC model, if its `fit` has called us."""
-    frame = inspect.currentframe()
-    while frame is not None:
-        caller = frame.f_locals.get("self") if frame.f_code.co_name == "_run_mcmc" else None
-        if hasattr(caller, "_clean_results") and getattr(caller, "model", None) is model:
-            break
-        frame = frame.f_back
-    else:
+    """Return what Bambi does to the posterior of this PyMC model, if Bambi has built it."""
+    # A PyMC model has no link to the Bambi object that holds it, and `pm.sample` is given no more.
+    kind = getattr(sys.modules.get("bambi.backend"), "PyMCModel", None)
+    owners = (x for x in gc.get_objects() if type(x) is kind and x.model is model)
+    if (owner := next(owners, None)) is None:
         return None
-    clean = caller._clean_results  # type: ignore[union-attr]
+    clean = owner._clean_results
     source = ["pymc"] * ("idata_from" in inspect.signature(clean).parameters)  # before Bambi 0.16
 
     def tidy(posterior: Any) -> Any:

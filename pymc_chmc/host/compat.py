@@ -20,6 +20,7 @@ from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import rewrite_pregrad
+from pymc.sampling import mcmc
 from pymc.sampling.parallel import _cpu_count
 from pymc.step_methods.hmc.base_hmc import BaseHMC
 from pymc.util import get_random_generator
@@ -39,6 +40,10 @@ __all__ = ["compile_function", "get_random_generator"]
 
 PACKED_CHOLESKY_SUFFIX = f"_{pymc.distributions.transforms.CholeskyCovPacked.name}__"
 PYMC_6 = int(pymc.__version__.split(".")[0]) >= 6
+# Those that the kernel's result honours.
+IDATA_KWARGS = (
+    "coords", "dims", "include_transformed", "log_likelihood", "log_prior", "save_warmup",
+)  # fmt: skip
 # Without the shapes that compiling would know, PyTensor 2's rewrites may never end.
 _STEADYING = ("ShapeOpt", "canonicalize", "stabilize", "specialize", "UnShapeOpt")
 _C_LOOP = "pytensor.link.c.cvm"
@@ -195,6 +200,12 @@ class ChainAwareHMC(BaseHMC):
 def step_methods() -> list[Any]:
     """Return the steps that `pm.sample` chooses from. Other packages add theirs in either place."""
     return list(vars(pymc).get("STEP_METHODS", pymc.step_methods.STEP_METHODS))
+
+
+def variables_for_nuts(model: Any, steps: list[Any]) -> list[Any]:
+    """Return the variables that `pm.sample` would give to NUTS beside these steps."""
+    selected = mcmc.assign_step_methods(model, steps or None, methods=step_methods())[1]
+    return list(selected.get(pymc.NUTS, []))
 
 
 def _step_for(variable: Any) -> Any:

@@ -5,7 +5,6 @@ already, one silently replaces the other; if both use the old name, each gets a 
 such a step we go by the old name, and the result has the same names as ever.
 """
 
-import functools
 from typing import Any
 
 from pymc.step_methods.compound import CompoundStep, flatten_steps
@@ -62,28 +61,13 @@ class SharesStats:
         return stats
 
 
-def _introduce(methods: list[Any], steps: list[Any]) -> None:
-    for method in methods:
-        if isinstance(method, SharesStats):
-            others = [step.stats_dtypes for step in steps if not isinstance(step, SharesStats)]
-            method.adopt_names({k: v for each in others for d in each for k, v in d.items()})
-        elif isinstance(method, CompoundStep):
-            _introduce(method.methods, steps)
-            _stock_init(method, method.methods)
-
-
-_stock_init = CompoundStep.__init__
-
-
-@functools.wraps(_stock_init)
-def _init(self: Any, methods: Any) -> None:
-    # Nothing else tells a step who its neighbours are. Compounds without ours are untouched.
-    methods = list(methods)
-    nested = (flatten_steps(m) if isinstance(m, CompoundStep) else [m] for m in methods)
-    steps = [step for each in nested for step in each]
-    if any(isinstance(step, SharesStats) for step in steps):
-        _introduce(methods, steps)
-    _stock_init(self, methods)
-
-
-CompoundStep.__init__ = _init
+def introduce(step: Any, everyone: list[Any] | None = None) -> None:
+    """Tell each of our steps within `step` who its neighbours are."""
+    everyone = everyone or flatten_steps(step)
+    if isinstance(step, SharesStats):
+        others = [each.stats_dtypes for each in everyone if not isinstance(each, SharesStats)]
+        step.adopt_names({k: v for each in others for d in each for k, v in d.items()})
+    elif isinstance(step, CompoundStep):
+        for method in step.methods:
+            introduce(method, everyone)
+        CompoundStep.__init__(step, step.methods)  # which lists the statistics anew

@@ -1,10 +1,8 @@
 """The hooks through which `pm.sample`'s bars show a step's statistics."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
-from pymc.progress_bar.rich_progress import CustomProgress
 from rich.progress import TextColumn
 from rich.table import Column
 
@@ -15,17 +13,13 @@ _PROGRESS = {
 }
 
 
-class _OurColumn(TextColumn):
-    pass
-
-
 class StepColumns:
     """What a step method shows in `pm.sample`'s bars."""
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[int]]]:
         columns: list[TextColumn] = [
-            _OurColumn(f"{{task.fields[{key}]{style}}}", table_column=Column(header))
+            TextColumn(f"{{task.fields[{key}]{style}}}", table_column=Column(header))
             for key, (header, style) in _PROGRESS.items()
         ]
         return columns, {key: [0] * n_chains for key in _PROGRESS}
@@ -41,20 +35,3 @@ class StepColumns:
             }
 
         return (update,)
-
-
-_stock_table = CustomProgress.make_tasks_table
-
-
-@functools.wraps(_stock_table)
-def _table(self: Any, tasks: Any) -> Any:
-    # PyMC's equal shares cut its own headings at 80 columns. Other steps' tables are untouched.
-    table = _stock_table(self, tasks)
-    if any(isinstance(column, _OurColumn) for column in self.columns):
-        table.padding = (0, 1, 0, 0)
-        for column in table.columns[1:]:
-            column.ratio, column.no_wrap = None, True
-    return table
-
-
-CustomProgress.make_tasks_table = _table

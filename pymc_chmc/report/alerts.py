@@ -1,7 +1,6 @@
 """Warnings about chains, in the form that PyMC carries back from its workers and logs."""
 
 import logging
-import weakref
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,14 +15,12 @@ from pymc.stats.convergence import (
 from pymc_chmc.chain.state import Chain
 from pymc_chmc.host import compat
 from pymc_chmc.model import diagnosis
-from pymc_chmc.model.coverage import listed
 from pymc_chmc.model.density import Density
 from pymc_chmc.report import findings
 from pymc_chmc.running.diagnostics import worst_columns
 from pymc_chmc.running.result import dispensable
 from pymc_chmc.support.log import log, tell
 
-_told: weakref.WeakSet[Any] = weakref.WeakSet()
 RAN_AWAY = "ran away"
 _LIKE_THE_SLOWEST = 3.0  # times its ESS
 
@@ -57,17 +54,6 @@ def divergence_warning(energy_error: float, draw: int, tuning: bool, source: Any
     kind = WarningType.TUNING_DIVERGENCE if tuning else WarningType.DIVERGENCE
     message = f"The trajectory diverged with an energy error of {energy_error:g}."
     return SamplerWarning(kind, message, "debug", draw, divergence_point_source=source)
-
-
-def say_how_to_hand_over(model: Any) -> None:
-    """Say, once for a model, that the step could take its discrete variables too."""
-    if model not in _told:
-        _told.add(model)
-        names = listed([variable.name for variable in model.discrete_value_vars])
-        log.info(
-            "PyMC's steps will sample %s. ChaoticHMC(vars=model.free_RVs) or pymc_chmc.sample() "
-            "takes discrete variables too, and is often far faster.", names,
-        )  # fmt: skip
 
 
 def log_runaways(density: Density, chains: list[Chain]) -> None:

@@ -22,9 +22,6 @@ _INITS = (
     *("auto", "adapt_diag", "jitter+adapt_diag", "jitter+adapt_diag_grad", "adapt_full"),
     *("jitter+adapt_full", "advi+adapt_diag", "advi", "advi_map", "map", "jitter+map"),
 )
-_IDATA_KWARGS = (
-    "coords", "dims", "include_transformed", "log_likelihood", "log_prior", "save_warmup",
-)  # fmt: skip
 
 
 def other_steps_options(given: dict[str, Any]) -> dict[str, Any]:
@@ -107,7 +104,7 @@ def compile_options(backend: Any, compile_kwargs: Any) -> dict[str, Any]:
 
 def check_idata_kwargs(given: dict[str, Any]) -> None:
     """Refuse a name that the kernel's result would pass over."""
-    checks.no_unknown("idata_kwargs", set(given) - set(_IDATA_KWARGS), _IDATA_KWARGS)
+    checks.no_unknown("idata_kwargs", set(given) - set(compat.IDATA_KWARGS), compat.IDATA_KWARGS)
 
 
 def check_initvals(model: Any, initvals: Any) -> None:

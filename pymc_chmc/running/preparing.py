@@ -87,15 +87,13 @@ def _placed(
 
 def _compiled(request: Request, options: Options) -> tuple[Job, list[SeededChain], Labels]:
     model, keep = request.model, not request.discard_tuned_samples
-    count = request.chains or max(2, request.threads)
-    rngs = compat.get_random_generator(request.random_seed).spawn(count)
     variables = continuous_first(model, model.value_vars)
     converter = compat.converter(model, {"save_warmup": keep, **request.idata_kwargs})
     recorded = recorded_variables(model, request.var_names, converter.include_transformed)
     missing = [rv.name for rv in model.free_RVs if rv.name not in {v.name for v in recorded}]
     if request.target_ess and missing:
         raise ValueError(f"target_ess judges every free variable, so add {missing} to var_names.")
-    starts = request.starts(rngs)
+    rngs, starts = zip(*request.beginnings(), strict=True)
     size = sum(np.size(starts[0][variable.name]) for variable in model.continuous_value_vars)
     options.fixed_metric(size)  # its errors need not wait for the compiler
     how, is_refit = (request.compile_kwargs, request.rewrite), request.warm_start is not None

@@ -18,6 +18,7 @@ from pymc_chmc.running.storage.record import Record
 from pymc_chmc.support import checks
 
 DEFAULT_TUNE = 1000
+Beginning = tuple[np.random.Generator, Point]
 _FLAGS = (
     *("quiet", "discard_tuned_samples", "compute_convergence_checks"),
     *("keep_warning_stat", "return_inferencedata"),
@@ -33,20 +34,6 @@ class Request:
     tune: int | None
     chains: int | None
     cores: int | None
-    thin: int | None
-    target_ess: float | None
-    random_seed: Any
-    initvals: Any
-    init: str
-    step: Any
-    step_options: dict[str, Any]  # once checked, the arguments of `ChaoticHMC`
-    nuts_sampler_kwargs: dict[str, Any] | None
-    backend: str | None
-    compile_kwargs: dict[str, Any]
-    executor: Executor | None
-    resume: Any
-    store: str | os.PathLike[str] | None
-    warm_start: Any
     var_names: Sequence[str] | None
     discard_tuned_samples: bool
     idata_kwargs: dict[str, Any]
@@ -54,19 +41,35 @@ class Request:
     progressbar_theme: Any
     quiet: bool
     compute_convergence_checks: bool
+    # Where `pm.sample` hands its chains to a step, it has dealt with all that follows.
+    thin: int | None = None
+    target_ess: float | None = None
+    random_seed: Any = None
+    initvals: Any = None
+    init: str = "auto"
+    step: Any = None
+    step_options: dict[str, Any] = field(default_factory=dict)  # once checked, `ChaoticHMC`'s
+    nuts_sampler_kwargs: dict[str, Any] | None = None
+    backend: str | None = None
+    compile_kwargs: dict[str, Any] = field(default_factory=dict)
+    executor: Executor | None = None
+    resume: Any = None
+    store: str | os.PathLike[str] | None = None
+    warm_start: Any = None
     # Only PyMC's loop can serve these.
-    trace: Any
-    callback: Callable[..., None] | None
-    keep_warning_stat: bool
-    return_inferencedata: bool
+    trace: Any = None
+    callback: Callable[..., None] | None = None
+    keep_warning_stat: bool = False
+    return_inferencedata: bool = True
     # These have no bearing on the kernel.
-    nuts_sampler: str | None
-    jitter_max_retries: int
-    n_init: int
-    mp_ctx: Any
-    blas_cores: int | str | None
+    nuts_sampler: str | None = None
+    jitter_max_retries: int = 0
+    n_init: int = 0
+    mp_ctx: Any = None
+    blas_cores: int | str | None = None
     for_other_steps: dict[str, Any] = field(init=False)  # such as `metropolis={...}`
     density: Density | None = field(init=False, default=None)  # if a step has made it already
+    given_beginnings: list[Beginning] = field(init=False, default_factory=list)  # by `pm.sample`
 
     def __post_init__(self) -> None:
         self._check_lengths()
@@ -148,10 +151,14 @@ class Request:
                 f"out, or sample without {argument}."
             )
 
-    def starts(self, rngs: list[np.random.Generator]) -> list[Point]:
-        """Return each chain's start, using the generators exactly as `pm.sample` does."""
-        functions = compat.start_functions(self.model, self.initvals, len(rngs))
-        return [start(rng.integers(2**30)) for start, rng in zip(functions, rngs, strict=True)]
+    def beginnings(self) -> list[Beginning]:
+        """Return each chain's generator and start, exactly as `pm.sample` makes them."""
+        if self.given_beginnings:
+            return self.given_beginnings
+        count = self.chains or max(2, self.threads)
+        rngs = compat.get_random_generator(self.random_seed).spawn(count)
+        functions = compat.start_functions(self.model, self.initvals, count)
+        return [(rng, f(rng.integers(2**30))) for rng, f in zip(rngs, functions, strict=True)]
 
     def plain_initvals(self) -> list[list[tuple[str, Any]]]:
         """Return what was given, as data. The default start differs between PyMC's versions."""

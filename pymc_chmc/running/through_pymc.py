@@ -1,7 +1,6 @@
 """Hand over to `pm.sample` a call that needs its other steps, its traces or its callbacks."""
 
 import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +8,6 @@ import numpy as np
 import pymc as pm
 
 from pymc_chmc.host import compat, hooks
-from pymc_chmc.host.hooks import assign_step_methods
 from pymc_chmc.host.interception import intercepted
 from pymc_chmc.model.coverage import listed
 from pymc_chmc.model.density import chosen_variables, continuous_variables
@@ -21,7 +19,6 @@ from pymc_chmc.running.request import Request
 from pymc_chmc.support.log import log, noted, warn
 from pymc_chmc.support.turn import turn
 
-_MISFIT = "The result of pm.sample cannot hold"
 _KERNEL_ONLY = ("executor", "target_ess", "resume", "store", "warm_start")
 _HANDED_OVER = (
     *("tune", "chains", "cores", "initvals", "compile_kwargs", "random_seed", "progressbar"),
@@ -59,7 +56,7 @@ def warn_of_misfits(model: Any, point: Point) -> None:
     """Check what `pm.sample` will record, since it checks no index and labels only at the end."""
     shapes = shapes_at(model, recorded_variables(model, None, False), point)
     if misfits := labels.misfits(model, shapes):
-        warn(f"{_MISFIT} {'; '.join(misfits)}. Change that first.")
+        warn(f"The result of pm.sample cannot hold {'; '.join(misfits)}. Change that first.")
 
 
 @turn
@@ -90,13 +87,14 @@ def sample(request: Request, reason: str, make_step: Callable[..., Any]) -> Any:
         arguments["idata_kwargs"] = _idata_kwargs(request)
     variables = options.pop("vars", None)
     if variables is None:
-        selected = assign_step_methods(model, steps or None, methods=compat.step_methods())[1]
-        variables = selected.get(pm.NUTS, [])
+        variables = compat.variables_for_nuts(model, steps)
+        if variables and variables == model.continuous_value_vars:
+            variables = None  # the step then takes what discrete ones it can
     if not isinstance(variables, list) or variables:
         compile_kwargs = request.compile_kwargs
-        with turn, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", _MISFIT)  # settled above
-            steps += [make_step(variables, model=model, compile_kwargs=compile_kwargs, **options)]
+        steps += [make_step(variables, model=model, compile_kwargs=compile_kwargs, **options)]
+        for made in hooks.our_steps(steps[-1]):
+            made.are_labels_settled = request.return_inferencedata
     elif steps and (unused := sorted(options.keys() - {"jitter", "metric"})):
         raise ValueError(f"step leaves no variable for {unused[0]} to act on. Pass it to the step.")
     if arguments["tune"] is None and inspect.signature(pm.sample).parameters["tune"].default:

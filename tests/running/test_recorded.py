@@ -1,5 +1,6 @@
 """A result holds what `pm.sample` would record, or the call is refused before it samples."""
 
+import contextlib
 from functools import partial
 
 import numpy as np
@@ -105,9 +106,13 @@ def test_dims_that_do_not_fit_cost_only_their_labels(way, tmp_path):
     assert list(found["day"].values) == [7, 8, 9]
 
 
-def test_the_step_warns_of_them_before_pymc_samples():
-    with pytest.warns(UserWarning, match="cannot hold change, whose 'day' has length 2"):
-        pymc_chmc.ChaoticHMC(model=misfit())
+def test_in_pymcs_loop_the_step_warns_of_them_before_the_first_draw():
+    def stop(**_):
+        raise SystemExit
+
+    warns = pytest.warns(UserWarning, match="cannot hold change, whose 'day' has length 2")
+    with misfit(), warns, contextlib.suppress(SystemExit):
+        pm.sample(step=pymc_chmc.ChaoticHMC(), cores=1, callback=stop, **QUIET)
 
 
 def test_numpys_error_settings_change_no_draw():

@@ -108,10 +108,11 @@ class DiscreteDensity(Density):
 
     def _rebuilt(self, wanted: dict[str, Windows]) -> _Built | None:
         """Return the code for other windows, unless a variable would lose its own to their cost."""
-        found = self._eliminated(wanted)
-        if len(found.windowed) < sum(x.name in wanted for x in self._found.windowed):
-            return None
-        return self._built(wanted, found)
+        with contextlib.suppress(NotSummedError):
+            found = self._eliminated(wanted)
+            if len(found.windowed) >= sum(x.name in wanted for x in self._found.windowed):
+                return self._built(wanted, found)
+        return None
 
     def _adopt(self, built: _Built) -> None:
         self._windows, self._found, self.code = built
@@ -192,7 +193,7 @@ class DiscreteDensity(Density):
         }
         if summed.nanoseconds < holding.DEAR_NANOSECONDS or len(stay) == len(self._windows):
             return
-        with contextlib.suppress(SamplingError, NotSummedError):  # only a sum repairs a start
+        with contextlib.suppress(SamplingError):  # only a sum repairs a start
             if (trial := self._rebuilt(stay)) and holding.affordable_sweeps(summed, trial.code) > 1:
                 self._adopt(trial)
                 draws = short_run(self, self._example, holding.TRIAL_DRAWS, holding.TRIAL_KEPT)
