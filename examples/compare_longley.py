@@ -25,7 +25,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a small run, to see that it works")
     size = {"draws": 100, "tune": 100, "chains": 2} if parser.parse_args().quick else {}
-    also = ["hmc", "sample"] + (["nutpie"] if importlib.util.find_spec("nutpie") else [])
+    also = ["hmc"] + (["nutpie"] if importlib.util.find_spec("nutpie") else [])
     comparison = pymc_chmc.compare(longley(), also=also, random_seed=2, **size)
     print(comparison)
     Path("output").mkdir(exist_ok=True)

@@ -1,6 +1,5 @@
 """`compare`: should this model switch to `ChaoticHMC`?"""
 
-import contextlib
 import importlib.util
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -11,7 +10,6 @@ import pandas as pd
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep, CompoundStep
 
-from pymc_chmc.host import compat
 from pymc_chmc.host.interception import intercepted
 from pymc_chmc.model.density import continuous_variables, model_in_use
 from pymc_chmc.report import plots, scores
@@ -124,7 +122,7 @@ def compare(
         "compute_convergence_checks": False,
     }
     samplers: dict[str, Sampler] = {
-        "ChaoticHMC": _with_step(lambda: _our_step(model)),
+        "ChaoticHMC": _with_step(ChaoticHMC),
         "NUTS": lambda **options: pm.sample(nuts_sampler="pymc", **options),
     }
     for label, entry in _labelled(also):
@@ -141,13 +139,6 @@ def compare(
         seconds[label] = time.perf_counter() - began
     var_names = tuple(variable.name for variable in model.free_RVs)
     return Comparison(scores.table(results, seconds, var_names), results, var_names)
-
-
-def _our_step(model: Any) -> ChaoticHMC:
-    if model.discrete_value_vars and all(map(compat.suits_us, model.free_RVs)):
-        with contextlib.suppress(ValueError):  # then PyMC's steps take the discrete variables
-            return ChaoticHMC(model.value_vars)
-    return ChaoticHMC()
 
 
 def _with_step(build: Callable[[], Any]) -> Sampler:
@@ -173,7 +164,7 @@ def _sampler(entry: Any, model: Any) -> Sampler:
     if callable(entry):
         return _with_step(entry)
     name = checks.choice("also (unless it is a step)", entry, _ON_REQUEST)
-    if name != "hmc" and model.discrete_value_vars:
+    if name == "nutpie" and model.discrete_value_vars:
         raise ValueError(f"also={name!r} cannot sample discrete variables. Leave it out.")
     if name == "nutpie" and importlib.util.find_spec("nutpie") is None:
         raise ImportError("also='nutpie' needs nutpie. Run `pip install nutpie`, or leave it out.")

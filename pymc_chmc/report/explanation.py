@@ -214,5 +214,5 @@ def _advice_on_seconds(idata: Any, account: Account) -> str:
         largest = max(idata["posterior"].data_vars.values(), key=lambda variable: variable.size)
         return f"The results took longest. Leave {largest.name} out of var_names if you can."
     if account.in_pymc_loop and not account.other_steps:
-        return "Call pymc_chmc.sample, or use pymc_chmc.as_default(), to leave PyMC's loop out."
+        return "PyMC's loop made the draws. The step is faster alone, with no callback or trace."
     return ""

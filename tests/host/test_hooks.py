@@ -116,7 +116,7 @@ def test_starts_recorded_names_and_the_steps_options_reach_the_kernel():
 def test_scaling_keeps_the_order_of_vars():
     with pm.Model() as model:
         wide, narrow = pm.Normal("wide", 0, 100), pm.Normal("narrow", 0, 0.01)
-        step = ChaoticHMC([narrow, wide], scaling=[1e4, 1e-4], step_size=0.3, n_steps=4)
+        step = ChaoticHMC([narrow, wide], scaling=[1e4, 1e-4], step_size=0.3, jitter=False)
     assert_normal(by_step(model, 1000, step, cores=1).posterior["wide"], 0, 100)
 
 
