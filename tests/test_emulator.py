@@ -46,16 +46,16 @@ def assert_skewed(idata):
 @pytest.mark.parametrize("op", [NoGradientOp, PythonOp])
 def test_a_draw_costs_about_one_evaluation_and_the_step_makes_the_same(op):
     calls = []
-    idata = pymc_chmc.sample(model=black_box(skewed, watch=calls.append, op=op), **SETTINGS)
+    idata = pymc_chmc.sample(4000, model=black_box(skewed, watch=calls.append, op=op), **SETTINGS)
     assert_skewed(idata)
     assert idata.sample_stats["emulated"].all()
-    assert az.ess(idata)["x"].min() > 1200
-    assert len(calls) < 2600
+    assert az.ess(idata)["x"].min() > 0.6 * 8000
+    assert len(calls) < 8000 + 600
     assert "x" in pymc_chmc.explain(idata).sections["Emulator"][0]
     calls.clear()
-    by_step = run_step(black_box(skewed, watch=calls.append, op=op), 1000, 1000)
+    by_step = run_step(black_box(skewed, watch=calls.append, op=op), 4000, 1000)
     np.testing.assert_array_equal(by_step.posterior["x"], idata.posterior["x"])
-    assert len(calls) < 2600
+    assert len(calls) < 8000 + 600
 
 
 def test_it_can_be_turned_off_and_is_not_used_where_gradients_are_cheap():

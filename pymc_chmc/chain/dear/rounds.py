@@ -95,8 +95,8 @@ class _Rounds:
         Bumps that pull the draws far out of the base are lowered.
         """
         old, size = self.emulator, self._draws.shape[1]
-        on_ridge = self.positions[high := self.logps > self.logps.max() - _RIDGE_DEPTH - size / 2]
-        if (shear := old.shear.refined(on_ridge, self.logps[high])) is old.shear:
+        on_ridge = self.positions[self.logps > self.logps.max() - _RIDGE_DEPTH - size / 2]
+        if (shear := old.shear.refined(on_ridge, self._values)) is old.shear:
             base = _recentred(old, self._draws, self._inner.outputs(self._draws)[:, :-1])
         else:
             straight = shear.inverse(on_ridge)

@@ -6,9 +6,11 @@ import numpy as np
 
 from pymc_chmc.expressions.nodes import Ints
 from pymc_chmc.native.jit import Floats
+from pymc_chmc.warmup.peak import Values
 
 _MOST_TERMS = 4  # that one fit adds
 _LEAST_GAIN = 0.3  # of a coordinate's variance, given the others
+_ENDS = 5  # the points beyond which a new term is tried
 _POINTS_EACH, _POINTS_BESIDES = 3, 25  # fewer would show curves by chance
 
 
@@ -32,7 +34,12 @@ class Shear(NamedTuple):
             x[..., j] -= way * c * (x[..., a] - m) * (x[..., b] - n)
         return x
 
-    def refined(self, positions: Floats, logps: Floats) -> "Shear":
+    def _continued(self, positions: Floats, rows: Ints) -> Floats:
+        """Return where the ridge would be, beyond some of its points."""
+        straight = self.inverse(positions)
+        return self.forward(2 * straight[rows] - np.median(straight, axis=0))
+
+    def refined(self, positions: Floats, values: Values) -> "Shear":
         """Return this one, with more terms if points on the ridge clearly ask for them."""
         shear, (count, size) = self, positions.shape
         is_enough = size > 1 and count >= _POINTS_EACH * size + _POINTS_BESIDES
@@ -44,19 +51,13 @@ class Shear(NamedTuple):
                 break
             numbers = c * widths[j] / widths[a] / widths[b], means[a], means[b]
             more = Shear(np.vstack([shear.places, (j, a, b)]), np.vstack([shear.numbers, numbers]))
-            # A funnel's mouth also looks curved, but the density is not highest along that curve.
-            if not _misfit(more.inverse(positions), logps, j) < _misfit(x, logps, j):
+            # A funnel's mouth also looks curved, but its density does not go on along the curve.
+            ends = np.argsort(-np.abs(more.inverse(positions) - x)[:, j])[:_ENDS]
+            curved, straight = (values(each._continued(positions, ends)) for each in (more, shear))
+            if 2 * (straight > curved).sum() > ends.size:
                 break
             shear = more
         return shear
-
-
-def _misfit(x: Floats, logps: Floats, j: int) -> float:
-    """Return how poorly the log density is a parabola across column `j`, and one in the others."""
-    basis = np.linalg.qr(np.c_[np.ones(len(x)), np.delete(x, j, axis=1), x[:, j]])[0]
-    squares = np.square(basis[:, 1:])
-    design = np.c_[basis, squares[:, -1], squares[:, :-1].sum(axis=1)]
-    return float(np.square(logps - design @ np.linalg.lstsq(design, logps)[0]).sum())
 
 
 def _best_term(x: Floats, j: int) -> tuple[float, float, int, int, int]:
