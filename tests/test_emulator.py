@@ -22,6 +22,7 @@ from scipy import stats
 import pymc_chmc
 from pymc_chmc.chain.dear.driver import LEAST_TUNE
 from pymc_chmc.report import alerts
+from pymc_chmc.warmup.emulator.shear import Shear
 
 SETTINGS = {"chains": 2, "random_seed": 1, **QUIET}
 
@@ -109,6 +110,22 @@ def test_on_hard_shapes_the_result_is_right_or_the_run_warns(name, caplog):
         assert_quantiles(uniform(idata.posterior["x"].values), lambda p: p, min_ess=50)
     else:
         assert name == "funnel"
+
+
+def test_a_shear_straightens_a_cubic_ridge_and_leaves_a_funnels_mouth():
+    along, across = np.random.default_rng(0).normal(size=(2, 400))
+    ridge = np.c_[along, 0.3 * along**3 + 0.2 * across]
+    shear = Shear().refined(
+        ridge, lambda x: -(x[:, 0] ** 2) - (5 * x[:, 1] - 1.5 * x[:, 0] ** 3) ** 2
+    )
+    assert shear.inverse(ridge)[:, 1].std() < ridge[:, 1].std() / 3
+    np.testing.assert_allclose(shear.forward(shear.inverse(ridge)), ridge, atol=1e-12)
+    walls = np.c_[along**2 + 0.2 * across, along]
+    in_funnel = Shear().refined(
+        walls, lambda x: -(x[:, 0] ** 2) / 4 - x[:, 0] - x[:, 1] ** 2 * np.exp(-x[:, 0])
+    )
+    assert not in_funnel.places.size
+    assert Shear().refined(walls, lambda x: -((x[:, 0] - x[:, 1] ** 2) ** 2)).places.size
 
 
 @pytest.mark.any_pymc

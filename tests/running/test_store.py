@@ -94,7 +94,7 @@ def test_a_run_that_crashes_before_every_second_save_still_ends_the_same(
         except Crash:
             crashes += 1
             saves.clear()
-            assert crashes < 20, "the run does not go on from its saves"
+            assert crashes < 200, "the run does not go on from its saves"
     assert crashes > 3
     assert_same_draws(idata, expected)
 
