@@ -43,8 +43,8 @@ def report(scores: dict[tuple[str, str], pd.Series]) -> None:
 def plot(table: pd.DataFrame) -> None:
     panels = (
         ("step", "/gradient", "ESS a gradient"),
-        ("step", "/s run", "pm.sample(step=...): ESS a second"),
-        ("sample", "/s run", "pymc_chmc.sample: ESS a second"),
+        ("step", "/s run", "ESS a second of warm-up and draws"),
+        ("step", "/s call", "ESS a second of the whole call"),
     )
     figure, axes = pyplot.subplots(1, 3, figsize=(12, 3.8), sharey=True, layout="constrained")
     for axis, (ours, measure, title) in zip(axes, panels, strict=True):

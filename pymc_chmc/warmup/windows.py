@@ -1,6 +1,6 @@
 """When warm-up refits. Windows start short and grow, so it can be cut off at any draw."""
 
-_ASSUMED_TUNE = 1000  # PyMC 5 does not say how long warm-up is; this is its default
+_ASSUMED_TUNE = 1000  # where nobody says how long warm-up is; this is PyMC's default
 _LAST_FIT_SHARE = 0.8  # the rest settles the step size
 _GROWTH = 1.85  # so that most of a fit's draws come from the best metric so far
 _SHORTEST_WINDOW = 6  # fewer draws give no usable spread
