@@ -14,7 +14,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
 TASKS = {
-    "quickstart": ("plot", [["examples/quickstart.py"]]),
+    "quickstart": ("", [["examples/quickstart.py"]]),
     "test": ("test", [["-m", "pytest", "-n", "2"]]),
     "lint": (
         "lint",
@@ -30,17 +30,18 @@ TASKS = {
 
 
 def environment(extra: str) -> Path:
-    """Return the Python of an environment that holds the package and this extra."""
+    """Return the Python of an environment that holds the package and this extra, if any."""
     apart = "-libraries" if extra == "libraries" else ""
     home = ROOT / f".venv-{sys.version_info.major}.{sys.version_info.minor}{apart}"
     python = home / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
     requirements = hashlib.sha256((ROOT / "pyproject.toml").read_bytes()).hexdigest()[:12]
     installed = home / f"installed-{extra}-{requirements}"
     if not installed.exists():
-        print(f"Installing pymc_chmc[{extra}] into {home.name} ...", flush=True)
+        extras = f"[{extra}]" if extra else ""
+        print(f"Installing pymc_chmc{extras} into {home.name} ...", flush=True)
         venv.create(home, with_pip=True, symlinks=os.name != "nt")
         install = [python, "-m", "pip", "install", "-q", "--no-compile"]  # most is never imported
-        subprocess.run([*install, "-e", f"{ROOT}[{extra}]"], check=True)
+        subprocess.run([*install, "-e", f"{ROOT}{extras}"], check=True)
         installed.touch()
     return python
 
