@@ -11,7 +11,7 @@ SECTIONS = (
     "hierarchies",
     "gradients",
     "loops",
-    "dear",
+    "expensive",
     "discrete",
     "ablation",
     "cold",
@@ -31,7 +31,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - {*SECTIONS, *APART}:
         parser.error(f"unknown section {unknown.pop()!r}")
-    from pymc_chmc.host.compat import PYMC_6
+    from pymc_chmc.bridge.compat import PYMC_6
 
     if not PYMC_6:
         parser.error("the benchmarks need PyMC 6; run them with Python 3.12 or later")

@@ -6,7 +6,7 @@ import pandas as pd
 
 from benchmarks.measure import geometric_mean, score, show
 from benchmarks.models import MODELS
-from pymc_chmc.model.compiled import program
+from pymc_chmc.compiler.fallback import compiled_graph
 
 VARIANTS = {
     "coupling=0": {"coupling": 0},
@@ -30,7 +30,7 @@ def main(seeds: int) -> None:
         default = score(build, "sample", seeds, cores=1)
         for variant, options in VARIANTS.items():
             ratios[variant, name] = score(build, "sample", seeds, cores=1, **options) / default
-        with mock.patch.object(program, "has_plain_inputs", return_value=False):
+        with mock.patch.object(compiled_graph, "has_plain_inputs", return_value=False):
             ratios[CALLBACK, name] = score(build, "sample", seeds, cores=1, rewrite=False) / default
     table = pd.DataFrame(ratios).T
     print("ESS a gradient, as a ratio to the defaults")

@@ -11,8 +11,8 @@ import pymc as pm
 import walnutpie
 
 from benchmarks.measure import SAMPLERS, SETTINGS, show
-from pymc_chmc.model.density import Density
 from pymc_chmc.report.scores import diagnostic
+from pymc_chmc.target.density import Density
 
 DRAWS = 10_000
 Run = tuple[np.ndarray, float, float]  # the log scale's draws, gradients and divergences

@@ -10,7 +10,7 @@ from scipy import linalg, sparse
 
 from benchmarks.measure import smallest_ess
 from pymc_chmc import sample_gaussian
-from pymc_chmc.gaussian.precision import Precision
+from pymc_chmc.paper.gaussian.precision import Precision
 
 
 def _seconds(function: Any) -> tuple[float, Any]:

@@ -9,9 +9,9 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from benchmarks.measure import geometric_mean, show
-from pymc_chmc.model.density import Density
 from pymc_chmc.native import blas
 from pymc_chmc.native.evaluator import Evaluator
+from pymc_chmc.target.density import Density
 
 ROWS, COLUMNS, GROUPS = 20_000, 8, 100
 OUTCOMES = (

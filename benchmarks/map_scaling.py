@@ -8,10 +8,9 @@ import pandas as pd
 import pymc as pm
 
 from benchmarks.measure import show
-from pymc_chmc.maps.interface import Binding
-from pymc_chmc.model.density import Density
+from pymc_chmc.maps.interface import Binding, through
 from pymc_chmc.native.evaluator import Evaluator
-from pymc_chmc.warmup.scale_map.fit import through
+from pymc_chmc.target.density import Density
 
 _GRADIENTS = 50
 

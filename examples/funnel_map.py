@@ -26,7 +26,7 @@ def meta_analysis() -> pm.Model:
 
 def whitened(idata: Any, model: pm.Model, name: str, index: int) -> np.ndarray:
     """Return one coordinate as the sampler sees it. This looks inside the package."""
-    from pymc_chmc.model.density import Density
+    from pymc_chmc.target.density import Density
 
     start = model.initial_point()
     density = Density(model, model.value_vars, start, {})

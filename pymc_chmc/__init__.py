@@ -1,10 +1,15 @@
 """Hamiltonian Monte Carlo for PyMC, with momenta coupled so that trajectories are chaotic."""
 
-from pymc_chmc.chaos import LyapunovSpectrum, Trajectory, lyapunov_spectrum, trace_trajectory
 from pymc_chmc.comparison import Comparison, compare
-from pymc_chmc.core.kinetic import KineticEnergy
 from pymc_chmc.default import as_default
-from pymc_chmc.gaussian.sampling import sample_gaussian
+from pymc_chmc.kernels.hmc.kinetic import KineticEnergy
+from pymc_chmc.paper.gaussian.sampling import sample_gaussian
+from pymc_chmc.paper.lyapunov import (
+    LyapunovSpectrum,
+    Trajectory,
+    lyapunov_spectrum,
+    trace_trajectory,
+)
 from pymc_chmc.report.explanation import explain
 from pymc_chmc.sampling import sample
 from pymc_chmc.step import ChaoticHMC

@@ -10,12 +10,12 @@ import pandas as pd
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep, CompoundStep
 
-from pymc_chmc.host.interception import intercepted
-from pymc_chmc.model.density import continuous_variables, model_in_use
+from pymc_chmc.bridge.interception import intercepted
 from pymc_chmc.report import plots, scores
 from pymc_chmc.sampling import sample
 from pymc_chmc.step import ChaoticHMC
 from pymc_chmc.support import checks
+from pymc_chmc.target.variables import continuous_variables, model_in_use
 
 Sampler = Callable[..., Any]
 

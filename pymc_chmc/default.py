@@ -5,9 +5,9 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
-from pymc_chmc.chain.options import Options
-from pymc_chmc.host import interception
-from pymc_chmc.running import arguments
+from pymc_chmc.bridge import interception
+from pymc_chmc.call import arguments
+from pymc_chmc.kernels.options import Options
 from pymc_chmc.sampling import sample
 from pymc_chmc.step import ChaoticHMC
 from pymc_chmc.support import checks

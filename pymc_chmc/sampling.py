@@ -5,17 +5,16 @@ from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-from pymc_chmc.host import bambi, hooks
-from pymc_chmc.model.density import model_in_use
-from pymc_chmc.model.discrete.joint import NotSummedError
-from pymc_chmc.model.gradient import NoGradientError
-from pymc_chmc.report import kernel_run
-from pymc_chmc.running import through_pymc
-from pymc_chmc.running.request import Request
+from pymc_chmc.bridge import bambi, hooks
+from pymc_chmc.call import kernel_run, through_pymc
+from pymc_chmc.call.request import Request
 from pymc_chmc.step import ChaoticHMC
 from pymc_chmc.support.clock import Stopwatch
 from pymc_chmc.support.log import noting
 from pymc_chmc.support.turn import turn
+from pymc_chmc.target.gradient import NoGradientError
+from pymc_chmc.target.joint import NotSummedError
+from pymc_chmc.target.variables import model_in_use
 
 
 def sample(

@@ -14,31 +14,35 @@ from pymc.stats.convergence import SamplerWarning
 from pymc.step_methods.compound import Competence, StepMethodState
 from pymc.vartypes import continuous_types
 
-from pymc_chmc.chain import loading
-from pymc_chmc.chain.dear.driver import DearDriver
-from pymc_chmc.chain.driver import Driver
-from pymc_chmc.chain.options import DEFAULT_TARGET_ACCEPT, Options
-from pymc_chmc.core.stats import STAT_NAMES, STATS, column
-from pymc_chmc.host import compat, hooks
-from pymc_chmc.host.compound import SharesStats
-from pymc_chmc.host.hooks import Ending, Hosted
-from pymc_chmc.host.progress_columns import StepColumns
-from pymc_chmc.model import likeness
-from pymc_chmc.model.density import chosen_variables, continuous_variables, model_in_use
-from pymc_chmc.model.discrete.density import continuous_first, density_of
-from pymc_chmc.model.discrete.joint import NotSummedError
-from pymc_chmc.model.layout import Layout, Point
+from pymc_chmc.bridge import compat, hooks
+from pymc_chmc.bridge.compound import SharesStats
+from pymc_chmc.bridge.hooks import Ending, Hosted
+from pymc_chmc.bridge.progress_columns import StepColumns
+from pymc_chmc.call import kernel_run, step_result, through_pymc
+from pymc_chmc.call.request import Request
+from pymc_chmc.call.stepping import Stepping, fingerprint
+from pymc_chmc.call.tally import Tally
+from pymc_chmc.compiler.symbolic.layout import Layout, Point
+from pymc_chmc.kernels.hmc import loading
+from pymc_chmc.kernels.interface import Chain, Start
+from pymc_chmc.kernels.options import DEFAULT_TARGET_ACCEPT, Options
+from pymc_chmc.kernels.stats import STAT_NAMES, STATS, column
 from pymc_chmc.native import blas
 from pymc_chmc.native.jit import Floats
-from pymc_chmc.report import kernel_run, step_result
-from pymc_chmc.report.tally import Tally
-from pymc_chmc.running import through_pymc
-from pymc_chmc.running.request import Request
-from pymc_chmc.running.stepping import Stepping, fingerprint
+from pymc_chmc.planner import Sampler
 from pymc_chmc.support import checks
 from pymc_chmc.support.clock import Lap, Stopwatch
 from pymc_chmc.support.log import log, noted, noting
 from pymc_chmc.support.turn import turn
+from pymc_chmc.target import likeness
+from pymc_chmc.target.joint import NotSummedError
+from pymc_chmc.target.target import Target
+from pymc_chmc.target.variables import (
+    chosen_variables,
+    continuous_first,
+    continuous_variables,
+    model_in_use,
+)
 
 
 @dataclass(kw_only=True)
@@ -79,7 +83,7 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
     jitter
         Whether warm-up first spreads the chains' starts.
     emulate
-        Whether a dear density of few parameters may get an emulator, with an exact correction.
+        Whether an expensive density of few parameters may get an exactly corrected emulator.
     rewrite
         Whether the gradient is rewritten into vector code. If not, PyTensor compiles it.
     """
@@ -156,7 +160,7 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
         )
         self._compile_kwargs = checks.mapping("compile_kwargs", compile_kwargs)
         self._rewrite = checks.flag("rewrite", rewrite)
-        self._driver: Driver | DearDriver | None = None
+        self._start: Point = {}  # of the first chain in PyMC's loop
         self._is_alone = False
         self._watch = Stopwatch()
         self._warnings = [checks.NO_REFRESH] if refresh == 0 else []  # `explain` repeats them
@@ -172,10 +176,14 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
         """The names of `vars`."""
         return tuple(variable.name for variable in self.vars)
 
+    @property
+    def _target(self) -> Target:
+        return self._sampler.target
+
     def _declare_stats(self) -> None:
         declared, old = self.stats_dtypes_shapes, self._optional
         self.stats_dtypes_shapes = {name: v for name, v in declared.items() if name not in old}
-        self._optional = self._density.optional_stats(self._options)
+        self._optional = list(self._sampler.kernel.stats)
         self.declare({name: type(column(self._stats, name).item(0)) for name in self._optional})
 
     def _example_point(self, initial_point: Point | None) -> Point:
@@ -195,11 +203,9 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
             self._read(point)
 
     def _read(self, point: Point) -> None:
-        size = sum(np.size(point[v.name]) for v in self.vars if v.dtype in continuous_types)
-        self._options.fixed_metric(size)  # its errors need not wait for the compiler
-        how = self._compile_kwargs, self._rewrite, False, self._options.may_emulate
+        how = self._options, self._compile_kwargs, self._rewrite
         try:
-            self._density = density_of(self._model, self.vars, point, *how)
+            self._sampler = Sampler(self._model, self.vars, point, *how)
         except NotSummedError as error:
             names = ", ".join(v.name for v in self.vars if v.dtype not in continuous_types)
             if self._may_take_discrete:
@@ -211,7 +217,7 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
                 f"vars holds the discrete {names}, which ChaoticHMC cannot take here, since "
                 f"{error}. Leave out what is discrete, and pm.sample gives it a step of its own."
             ) from None
-        self._driver, self._layout = None, Layout(self.vars, point)
+        self._layout = Layout(self.vars, point)
         self._stats = np.zeros(1, STATS)
         loading.load_small_parts()  # now, so that forked workers inherit them
         loading.load_kernel()
@@ -249,7 +255,7 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
 
     def needs_loop(self, model: Any) -> bool:
         """A subclass may do more for each draw, and a Python `Op` gains from PyMC's processes."""
-        is_plain = type(self) is ChaoticHMC and not self._density.runs_user_code
+        is_plain = type(self) is ChaoticHMC and not self._target.runs_user_code
         return not (is_plain and self.covers(model))
 
     def sample_alone(self, arguments: dict[str, Any], beginnings: list[Any]) -> Any:
@@ -271,15 +277,13 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
             with turn, noting(self._warnings):
                 through_pymc.warn_of_misfits(self._model, starts[0])
         for start in starts:
-            if not self._density.whole_layout.fits(start):
+            if not self._target.layout.fits(start):
                 self._compile(start)
-            self._density.condition(start)
-            self._density.fit_ahead(
-                self._density.whole_layout.flatten(start), self._options, tune, threads
-            )
+            self._target.condition(start)
+            self._sampler.kernel.prepare([Start(self._target.layout.flatten(start), tune)], threads)
         self._watch.seconds["compiling"] += (compiling := lap.read()[1])
         self._watch.seconds["draws"] -= compiling  # PyMC's clock is running already
-        self._is_alone, self._tune_ahead = is_alone, tune
+        self._is_alone, self._tune_ahead, self._start = is_alone, tune, starts[0]
         try:
             yield
         finally:
@@ -291,26 +295,21 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
         return is_whole and (self._options.scaling is None or self._has_order_of(model))
 
     def _has_order_of(self, model: Any) -> bool:
-        return bool(self._density.variables == continuous_first(model, model.value_vars))
+        return bool(self._target.variables == continuous_first(model, model.value_vars))
 
     def hand_over(self, request: Request) -> None:
         """Have the kernel alone make the draws that this step would."""
         request.step, request.compile_kwargs = None, self._compile_kwargs
         request.step_options = vars(self._options) | {"rewrite": self._rewrite}
-        request.density = self._density if self._has_order_of(request.model) else None
+        request.sampler = self._sampler if self._has_order_of(request.model) else None
 
     def finish(self, make_result: Any, ending: Ending) -> Any:
         """Return `pm.sample`'s result, with what `sample` would add to it."""
         watch, self._watch = self._watch, Stopwatch()
         how = {"compile_kwargs": self._compile_kwargs, "rewrite": self._rewrite}
-        densities = [step._density for step in ending.steps]
+        samplers = [step._sampler for step in ending.steps]
         with turn, noting([*noted(), *(x for step in ending.steps for x in step._warnings)]):
-            return step_result.finished(
-                make_result, ending, densities, watch, how, self._options.max_steps
-            )
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_driver": None}  # it holds this process's addresses
+            return step_result.finished(make_result, ending, samplers, self._start, watch, how)
 
     @property
     def target_accept(self) -> float:
@@ -332,7 +331,7 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
 
     @_snapshot.setter
     def _snapshot(self, snapshot: bytes) -> None:
-        (self._run, self._tally), self._driver = pickle.loads(snapshot), None
+        self._run, self._tally = pickle.loads(snapshot)
 
     def begin_chain(self, rng: Any, tune: int | None) -> None:
         """Forget the last chain, so that chains share no tuning."""
@@ -340,8 +339,8 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
         if compat.in_chain_worker():
             blas.one_thread.__enter__()  # for the worker's life, which is cheaper than each draw
         tune = self._tune_ahead if tune is None else tune
-        self._run, self._tally = Stepping(self._options, tune), Tally()
-        self._driver, self.tune = None, True
+        self._run, self._tally = Stepping(tune), Tally()
+        self.tune = True
 
     def reset(self, start: Any = None) -> None:
         """Start warm-up again."""
@@ -353,38 +352,37 @@ class ChaoticHMC(StepColumns, SharesStats, Hosted, compat.ChainAwareHMC):
         """Make one draw."""
         with blas.one_thread:
             position = self._hamiltonian_step(self._catch_up(point))
-        moved = {**point, **self._density.whole_layout.unflatten(position)}
+        moved = {**point, **self._target.layout.unflatten(position)}
         self._run.last_point = fingerprint(moved)
         return moved, [self._report(moved)]
 
     def astep(self, q0: RaveledVars) -> tuple[RaveledVars, list[dict[str, Any]]]:
         """Make one draw from a flat vector in the order of `vars`."""
-        point, stats = self.step(self._layout.unflatten(np.asarray(q0.data)) | self._density.rest())
+        point, stats = self.step(self._layout.unflatten(np.asarray(q0.data)) | self._target.rest())
         flat = self._layout.flatten(point).astype(q0.data.dtype)
         return RaveledVars(flat, q0.point_map_info), stats
 
-    def _hamiltonian_step(self, driver: Driver | DearDriver) -> Floats:
+    def _hamiltonian_step(self, chain: Chain) -> Floats:
         if not self.tune:
-            driver.end_warm_up()
-        positions = np.empty((1, self._density.whole_layout.size))
+            chain.freeze()
+        positions = np.empty((1, self._target.size))
         self._stats[:] = 0
-        driver.advance(positions, self._stats)
+        chain.advance(positions, self._stats)
         return positions[0]
 
-    def _catch_up(self, point: Point) -> Driver | DearDriver:
-        driver, run = self._driver, self._run
+    def _catch_up(self, point: Point) -> Chain:
+        run = self._run
         if fingerprint(point) != run.last_point:
-            if not self._density.whole_layout.fits(point):  # new data resized a variable
+            if not self._target.layout.fits(point):  # new data resized a variable
                 self._compile(point)
-                run.chain = None
-        elif self._is_alone and driver is not None and driver.rng is self.rng:
-            return driver
-        self._driver = run.caught_up(driver, self._density, point, self.rng, self.tune)
-        return self._driver
+                run.state = None
+        elif self._is_alone and run.chain is not None and run.rng is self.rng:
+            return run.chain
+        return run.caught_up(self._sampler, point, self.rng, self.tune)
 
     def _report(self, point: Point) -> dict[str, Any]:
         stats = dict(zip(STAT_NAMES, self._stats.item(0), strict=False))
-        how = self._density, point, self.tune, self._options.max_steps
+        how = self._target, point, self.tune, self._options.max_steps
         warning = self._tally.warning(stats, *how)
         stats["divergences"], stats["warning"] = self._tally.divergences, warning
         stats |= {name: column(self._stats, name).item(0) for name in self._optional}

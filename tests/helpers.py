@@ -15,13 +15,13 @@ from scipy import stats
 
 import pymc_chmc
 from pymc_chmc import ChaoticHMC
-from pymc_chmc.chain.driver import Driver
-from pymc_chmc.chain.options import Options
-from pymc_chmc.chain.state import Chain
-from pymc_chmc.core.stats import STATS
-from pymc_chmc.host import compat
-from pymc_chmc.model.density import Density
-from pymc_chmc.running.storage.store import Store
+from pymc_chmc.bridge import compat
+from pymc_chmc.kernels.interface import Context, Start, draws_of
+from pymc_chmc.kernels.options import Options
+from pymc_chmc.planner import plan
+from pymc_chmc.report.account import Account
+from pymc_chmc.store.store import Store
+from pymc_chmc.target.density import Density
 
 MAX_Z = 4.5
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
@@ -58,6 +58,11 @@ def assert_same_draws(one, other):
         assert dict(ours.dtypes) == dict(theirs.dtypes)
 
 
+def handled(idata):
+    """Say how each discrete variable was treated."""
+    return dict(line.split(": ", 1) for line in Account.read(idata).kernel["Discrete"])
+
+
 def same_draws_every_way(build, folder, monkeypatch, **options):
     """Return a run, having held a resumed one, an executor's and a killed store's to it."""
     options |= {"model": build()}
@@ -76,7 +81,7 @@ def same_draws_every_way(build, folder, monkeypatch, **options):
     add = Store.add
     with monkeypatch.context() as patch:
         patch.setattr(Store, "add", die)
-        patch.setattr("pymc_chmc.running.pool._LOCAL_NUMBERS", 1000)  # so that it is in warm-up
+        patch.setattr("pymc_chmc.run.pool._LOCAL_NUMBERS", 1000)  # so that it is in warm-up
         with pytest.raises(SystemExit):
             pymc_chmc.sample(40, store=folder / "run", **options)
     assert_same_draws(pymc_chmc.sample(40, store=folder / "run", **options), whole)
@@ -101,31 +106,25 @@ def compiled(build):
     return density, density.layout.flatten(point)
 
 
-def advance(driver, count):
-    positions, records = np.empty((count, driver.target.size)), np.zeros(count, STATS)
-    done = 0
-    while done < count:
-        done += driver.advance(positions[done:], records[done:])
-    return positions, records
+def new_chain(density, start, seed, tune, **options):
+    """Return a chain of Hamiltonian transitions that has made no draw."""
+    kernel = plan(density, Options(emulate=False, **options))
+    start = Start(np.asarray(start, float), tune)
+    return kernel.start(start, Context(np.random.default_rng(seed)))
 
 
 def warmed_up(build, seed, tune=1000, start=None, cut_at=None, **options):
-    """Return a driver past warm-up. This skips PyMC's loop, which makes long runs cheap."""
+    """Return a chain past warm-up. This skips PyMC's loop, which makes long runs cheap."""
     density, initial = compiled(build)
-    options = Options(**options)
-    chain = Chain(options, density.size, options.fixed_metric(density.size))
-    driver = Driver(chain, density, np.random.default_rng(seed))
-    driver.start(
-        initial if start is None else np.asarray(start, float), warm_up=tune > 0, tune=tune
-    )
-    advance(driver, cut_at or tune)  # PyMC 5 may end warm-up before the planned draw
-    driver.end_warm_up()
-    return driver
+    chain = new_chain(density, initial if start is None else start, seed, tune, **options)
+    draws_of(chain, cut_at or tune)  # PyMC 5 may end warm-up before the planned draw
+    chain.freeze()
+    return chain
 
 
 def run_kernel(build, draws=1000, chains=4, seed=0, **options):
     """Return unconstrained positions (chain, draw, D) and statistics (chain, draw)."""
-    runs = [advance(warmed_up(build, [seed, chain], **options), draws) for chain in range(chains)]
+    runs = [draws_of(warmed_up(build, [seed, chain], **options), draws) for chain in range(chains)]
     return tuple(np.array(part) for part in zip(*runs, strict=True))
 
 

@@ -7,18 +7,20 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 
-from pymc_chmc.host import compat
-from pymc_chmc.model import reference
-from pymc_chmc.model.compiled.program import Program
-from pymc_chmc.model.density import Density
-from pymc_chmc.model.outputs import Outputs, recorded_variables
+from pymc_chmc.bridge import compat
+from pymc_chmc.compiler.fallback.compiled_graph import CompiledGraph
+from pymc_chmc.compiler.symbolic import reference
+from pymc_chmc.target.density import Density
+from pymc_chmc.target.outputs import Outputs, recorded_variables
 
 
 def read_whole(model):
     """Return the density, the recorded values and a start. Nothing may be left to PyTensor."""
     point = compat.start_functions(model, None, 1)[0](0)
     recorded = recorded_variables(model, None, False)
-    with mock.patch.object(Program, "__init__", side_effect=pytest.fail.Exception("it compiles")):
+    with mock.patch.object(
+        CompiledGraph, "__init__", side_effect=pytest.fail.Exception("it compiles")
+    ):
         density = Density(model, model.value_vars, point, {})
         outputs = Outputs(model, model.value_vars, {v.name: v for v in recorded}, point, {})
     return density, outputs, density.layout.flatten(point)

@@ -4,18 +4,18 @@ from dataclasses import astuple
 
 import numpy as np
 
-from pymc_chmc.expressions.scale_map.affine import CONSTANT, Affine
-from pymc_chmc.expressions.scale_map.scalars import Recorder, Scalars
-from pymc_chmc.expressions.scale_map.structure import Structure
 from pymc_chmc.maps.bends import Bends
 from pymc_chmc.maps.diagonal import Diagonal
 from pymc_chmc.maps.differences import Differences
 from pymc_chmc.maps.low_rank import LowRank
 from pymc_chmc.maps.polar import Polar
-from pymc_chmc.maps.scale_map import tape
-from pymc_chmc.maps.scale_map.gaussian import ConditionalGaussian
-from pymc_chmc.maps.scale_map.linearised import LinearisedGaussian
-from pymc_chmc.warmup.scale_map.surrogate import Surrogate
+from pymc_chmc.maps.scale_map.compiled import tape
+from pymc_chmc.maps.scale_map.compiled.gaussian import ConditionalGaussian
+from pymc_chmc.maps.scale_map.compiled.linearised import LinearisedGaussian
+from pymc_chmc.maps.scale_map.fitting.surrogate import Surrogate
+from pymc_chmc.maps.scale_map.structure.affine import CONSTANT, Affine
+from pymc_chmc.maps.scale_map.structure.scalars import Recorder, Scalars
+from pymc_chmc.maps.scale_map.structure.structure import Structure
 
 SIZE = 7
 

@@ -6,7 +6,7 @@ import pytest
 from helpers import two_variables
 
 from pymc_chmc import ChaoticHMC, Comparison, compare
-from pymc_chmc.host import compat
+from pymc_chmc.bridge import compat
 from pymc_chmc.report import scores
 
 

@@ -9,8 +9,8 @@ from helpers import QUIET, assert_mean, assert_quantiles
 from scipy import stats
 
 import pymc_chmc
-from pymc_chmc.chain.discrete import searching
-from pymc_chmc.running.account import Account
+from pymc_chmc.kernels.discrete import searching
+from pymc_chmc.report.account import Account
 
 SETTINGS = {"chains": 2, "random_seed": 1, **QUIET}
 

@@ -15,7 +15,7 @@ from pymc.model.transform.optimization import freeze_dims_and_data
 
 import pymc_chmc
 from pymc_chmc import ChaoticHMC, as_default
-from pymc_chmc.host import interception
+from pymc_chmc.bridge import interception
 
 SHORT = {"draws": 50, "tune": 50, "chains": 2, "cores": 1, "random_seed": 1, **QUIET}
 

@@ -14,6 +14,7 @@ from helpers import (
     QUIET,
     PythonOp,
     assert_mean,
+    handled,
     run_step,
     same_draws_every_way,
 )
@@ -22,10 +23,10 @@ from scipy import special, stats
 
 import pymc_chmc
 from pymc_chmc import ChaoticHMC
-from pymc_chmc.chain.discrete.driver import DiscreteDriver
-from pymc_chmc.host import compat
-from pymc_chmc.model import reference
-from pymc_chmc.running.account import Account
+from pymc_chmc.bridge import compat
+from pymc_chmc.compiler.symbolic import reference
+from pymc_chmc.kernels.discrete.chain import DiscreteChain
+from pymc_chmc.report.account import Account
 
 SETTINGS = {"chains": 2, "random_seed": 1, **QUIET}
 Y = np.array([0.3, 2.1, -0.4, 1.6, 1.2, 0.1])
@@ -236,23 +237,23 @@ def assert_exact(case):
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.__name__)
 def test_the_joint_posterior_is_that_of_enumeration(case):
     idata = assert_exact(case)
-    assert CASES[case] in ", ".join(Account.read(idata).discrete.values())
+    assert CASES[case] in ", ".join(handled(idata).values())
 
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("case", [labels, groups, two_variables, failing_checks, certain_detection])
 def test_so_it_is_in_the_code_for_many_elements(case, monkeypatch):
-    monkeypatch.setattr("pymc_chmc.expressions.discrete.summing.FEW_ROWS", 0)
+    monkeypatch.setattr("pymc_chmc.kernels.discrete.sums.summing.FEW_ROWS", 0)
     assert_exact(case)
 
 
-def test_that_fails_if_the_draw_back_uses_stale_weights(monkeypatch):
-    drawn_back = DiscreteDriver._drawn_back
+def test_that_fails_if_the_labels_are_drawn_from_stale_weights(monkeypatch):
+    sampled = DiscreteChain._sampled
 
-    def stale(driver, positions, *rows):
-        return drawn_back(driver, np.roll(positions, 1, axis=0), *rows)
+    def stale(chain, positions, *rows):
+        return sampled(chain, np.roll(positions, 1, axis=0), *rows)
 
-    monkeypatch.setattr(DiscreteDriver, "_drawn_back", stale)
+    monkeypatch.setattr(DiscreteChain, "_sampled", stale)
     with pytest.raises(AssertionError):
         assert_exact(labels)
 
@@ -268,12 +269,12 @@ def test_a_count_with_no_bound_goes_far_from_its_start(rate):
     number, unseen = idata.posterior["number"].values, stats.poisson(0.999 * rate)
     assert_mean(number[..., 0], 3 + unseen.mean())
     assert_mean(number[..., 1] > unseen.ppf(0.99), unseen.sf(unseen.ppf(0.99)))
-    assert "windows" in Account.read(idata).discrete["number"]
+    assert "windows" in handled(idata)["number"]
 
 
 def test_windows_that_are_far_too_narrow_are_exact_too(monkeypatch):
-    monkeypatch.setattr("pymc_chmc.chain.discrete.windows.FIRST_WIDTH", 2)
-    monkeypatch.setattr("pymc_chmc.model.discrete.density._MOST_PILOTS", 0)
+    monkeypatch.setattr("pymc_chmc.kernels.discrete.windows.FIRST_WIDTH", 2)
+    monkeypatch.setattr("pymc_chmc.kernels.discrete.pilots._MOST_PILOTS", 0)
     with pm.Model():
         pm.Poisson("number", pm.Gamma("rate", 3, 1), shape=2)
         number = pymc_chmc.sample(20_000, **SETTINGS).posterior["number"].values
@@ -298,7 +299,7 @@ def test_a_change_point_in_each_series_costs_no_more_than_its_rows():
         pm.Poisson("y", exposure * (times < np.array([[140], [150]])), observed=counts)
         pm.Poisson("impossible_early", 1.0 * (times[:50] < cut[0]), observed=1 * (times[:50] == 9))
     step = ChaoticHMC(model.free_RVs, model=model)
-    assert step._density.code.gradient.nanoseconds < 150**2
+    assert step._sampler.kernel.marginal.code.gradient.nanoseconds < 150**2
     cuts = run_step(model, 3000, step=step).posterior["cut"].values
     for k, seen in enumerate([counts[0, :140], counts[1]]):
         before = np.minimum(times, seen.size)
@@ -318,7 +319,7 @@ def test_two_change_points_are_held_since_that_is_faster():
         second = pm.DiscreteUniform("second", first, 79)
         pm.Poisson("y", rate[1 * (times >= first) + (times >= second)], observed=counts)
         idata = pymc_chmc.sample(4000, **SETTINGS)
-    assert all("faster than its sum" in how for how in Account.read(idata).discrete.values())
+    assert all("faster than its sum" in how for how in handled(idata).values())
     cuts = np.transpose(np.triu_indices(80))
     chances = special.softmax(segments(counts, cuts) - np.log(80 - cuts[:, 0]))
     assert_mean(idata.posterior["first"], chances @ cuts[:, 0])
@@ -426,5 +427,5 @@ def test_a_sum_that_costs_too_much_is_not_made():
         level = pt.switch(steps < change, pm.Normal("x"), 3.0)
         pm.Normal("y", level, observed=np.sin(steps**2) + 3.0 * (steps >= 700))
         idata = pymc_chmc.sample(200, **SETTINGS | {"chains": 8})
-    assert "summed out" not in Account.read(idata).discrete["change"]
+    assert "summed out" not in handled(idata)["change"]
     assert (idata.posterior["change"].median("draw") == 700).all()

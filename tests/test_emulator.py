@@ -1,4 +1,4 @@
-"""Dear densities, as users meet them."""
+"""Expensive densities, as users meet them."""
 
 import logging
 
@@ -20,9 +20,9 @@ from helpers import (
 from scipy import stats
 
 import pymc_chmc
-from pymc_chmc.chain.dear.driver import LEAST_TUNE
+from pymc_chmc.kernels.surrogate.emulator.shear import Shear
+from pymc_chmc.kernels.surrogate.kernel import LEAST_TUNE
 from pymc_chmc.report import alerts
-from pymc_chmc.warmup.emulator.shear import Shear
 
 SETTINGS = {"chains": 2, "random_seed": 1, **QUIET}
 

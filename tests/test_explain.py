@@ -13,12 +13,12 @@ from helpers import QUIET, PythonOp, funnel, run_step, schools, two_variables, w
 
 import pymc_chmc
 from pymc_chmc import ChaoticHMC, explain
-from pymc_chmc.host import compat
-from pymc_chmc.model.compiled.program import Program
-from pymc_chmc.model.over_draws import log_densities
-from pymc_chmc.running import segment
-from pymc_chmc.running.account import Account
+from pymc_chmc.bridge import compat
+from pymc_chmc.compiler.fallback.compiled_graph import CompiledGraph
+from pymc_chmc.report.account import Account
+from pymc_chmc.run import segment
 from pymc_chmc.support import clock
+from pymc_chmc.target.over_draws import log_densities
 
 SETTINGS = {"chains": 2, "cores": 1, "random_seed": 1, **QUIET}
 
@@ -62,7 +62,7 @@ def test_a_result_explains_itself_after_a_stay_in_a_file(sample, tmp_path, capsy
 
 
 def test_a_model_is_explained_with_nothing_compiled(monkeypatch):
-    monkeypatch.setattr(Program, "__init__", lambda *_: pytest.fail("it compiles"))
+    monkeypatch.setattr(CompiledGraph, "__init__", lambda *_: pytest.fail("it compiles"))
     sections = explain(half_read()).sections
     assert sections["Vector code"] == ["x"]
     assert sections["PyTensor's code"][0].startswith("through_op: the Op PythonOp")
@@ -86,7 +86,7 @@ def test_one_line_comes_before_a_long_compile(monkeypatch, caplog):
         raise CompilingError
 
     by_kernel(two_variables(), 5, 5)  # loads the kernel
-    monkeypatch.setattr(Program, "__init__", stop)
+    monkeypatch.setattr(CompiledGraph, "__init__", stop)
     caplog.clear()
     with caplog.at_level(logging.INFO, "pymc"), pytest.raises(CompilingError):
         by_kernel(half_read())
@@ -97,15 +97,15 @@ def test_one_line_comes_before_a_long_compile(monkeypatch, caplog):
 @pytest.mark.parametrize("cores", [1, 2])
 def test_compiling_in_mid_run_is_no_sampling_time(monkeypatch, cores):
     """The clock jumps, so that no real time is measured."""
-    driver, real, jump = segment.driver_for, time.perf_counter, [0.0]
+    make, real, jump = segment._chain, time.perf_counter, [0.0]
 
     def compile_once(*arguments):
         with clock.compiling():
             jump[0] = 1e4
-        return driver(*arguments)
+        return make(*arguments)
 
     monkeypatch.setattr(time, "perf_counter", lambda: real() + jump[0])
-    monkeypatch.setattr(segment, "driver_for", compile_once)
+    monkeypatch.setattr(segment, "_chain", compile_once)
     idata = by_kernel(two_variables(), chains=1, cores=cores)
     seconds = Account.read(idata).seconds
     assert seconds["compiling"] > 9e3 > 1e3 > idata.posterior.attrs["sampling_time"] > 0
@@ -153,7 +153,7 @@ def ordinal(rows=40):
 def test_log_densities_are_pymcs_with_nothing_compiled(sample, monkeypatch):
     model = ordinal()
     with monkeypatch.context() as patch:
-        patch.setattr(Program, "__init__", lambda *_: pytest.fail("it compiles"))
+        patch.setattr(CompiledGraph, "__init__", lambda *_: pytest.fail("it compiles"))
         idata = sample(model, 20, 50, idata_kwargs={"log_likelihood": True, "log_prior": ["sd"]})
     how = {"model": model, "extend_inferencedata": False, "progressbar": False}
     how["compile_kwargs"] = {"mode": "FAST_COMPILE"}

@@ -13,8 +13,8 @@ from scipy import special, stats
 
 import pymc_chmc
 from pymc_chmc import ChaoticHMC
-from pymc_chmc.chain.discrete import transport
-from pymc_chmc.host import compat
+from pymc_chmc.bridge import compat
+from pymc_chmc.kernels.discrete import transport
 
 SETTINGS = {"chains": 2, "random_seed": 1, **QUIET}
 RNG = np.random.default_rng(0)

@@ -7,9 +7,10 @@ from helpers import QUIET, assert_normal
 from scipy import special
 
 import pymc_chmc
-from pymc_chmc.model.graphs import adds_alternatives
-from pymc_chmc.warmup import masses, modes
-from pymc_chmc.warmup.peak import Peak
+from pymc_chmc.compiler.symbolic.graphs import adds_alternatives
+from pymc_chmc.kernels import masses
+from pymc_chmc.kernels.hmc.warmup import modes
+from pymc_chmc.kernels.peak import Peak
 
 
 def two_modes(log_weight):

@@ -13,7 +13,7 @@ import xarray as xr
 from helpers import QUIET, awkward, normal, run_step, two_variables, watched
 
 import pymc_chmc
-from pymc_chmc.host import compat
+from pymc_chmc.bridge import compat
 
 
 def regression():
@@ -88,7 +88,7 @@ def test_cores_and_executors_do_not_change_the_draws():
 
 def test_where_segments_are_cut_does_not_change_the_draws(monkeypatch):
     expected = sample(awkward())
-    monkeypatch.setattr("pymc_chmc.running.pool._LOCAL_NUMBERS", 7 * 13)
+    monkeypatch.setattr("pymc_chmc.run.pool._LOCAL_NUMBERS", 7 * 13)
     assert_same(sample(awkward()), expected)
 
 

@@ -16,7 +16,7 @@ from rich.console import Console
 from scipy import stats
 
 from pymc_chmc import ChaoticHMC
-from pymc_chmc.host import compat
+from pymc_chmc.bridge import compat
 
 
 @pytest.fixture(scope="module")

@@ -1,1 +1,1 @@
-"""Changes of coordinates, one a file. `interface.py` says what each must offer."""
+"""Changes of coordinates, and their fitting. `interface.py` says what each must have."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from pymc_chmc.core.system import MAP, System
+from pymc_chmc.maps.system import MAP, System, evaluate_rows
 from pymc_chmc.native import routines
 from pymc_chmc.native.evaluator import Evaluator
 from pymc_chmc.native.jit import Floats
@@ -95,3 +95,21 @@ class Binding:
             rows.append((*addresses, table.ctypes.data))
         maps = np.array(rows, MAP)
         self.system = System(maps, evaluator.record, evaluator.source, evaluator.target)
+
+
+class Points(NamedTuple):
+    """Rows of the model's positions and outputs, and the mapped density's forces and values."""
+
+    positions: Floats
+    outputs: Floats
+    forces: Floats
+    logps: Floats
+
+
+def through(binding: Binding, points: Floats, evaluate: bool = True) -> Points:
+    """Map each row, and evaluate the density there if asked to."""
+    count, size = points.shape
+    rows = count * evaluate
+    found = Points(*map(np.empty, [(count, size), (rows, size + 1), (rows, size), (rows,)]))
+    evaluate_rows(binding.system, points, *found)
+    return found

@@ -1,7 +1,9 @@
 """How the kernel calls a model: a vector goes in and a vector comes out."""
 
+import math
 import threading
 import time
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -42,21 +44,44 @@ class StoppedError(Exception):
     """The chain was told to stop in mid-trajectory."""
 
 
-class _Poll:
-    """Runs Python about every 50 ms, so that Ctrl-C is seen. It never changes a draw."""
+@dataclass
+class Limits:
+    """When a chain is to return to its caller. They never change a draw."""
 
-    def __init__(self, record: Any) -> None:
-        self.record = record
-        self.stop: threading.Event | None = None
-        self.deadline = np.inf
+    stop: threading.Event | None = None  # ends a draw in mid-trajectory
+    deadline: float = math.inf  # ends a run of draws
+
+    def check(self) -> None:
+        """Raise if the chain was told to stop."""
+        if self.stop is not None and self.stop.is_set():
+            raise StoppedError
+
+
+class Placeholder:
+    """Has a density's types, for code that never calls it."""
+
+    address, table = 0, np.zeros(1, np.int64)
+
+    def __init__(self, size: int) -> None:
+        self.size, self.output_size = size, size + 1
+
+    def __call__(self, source: Floats, target: Floats) -> None:
+        """Refuse."""
+        raise NotImplementedError
+
+
+class _Poll:
+    """Runs Python about every 50 ms, so that Ctrl-C is seen."""
+
+    def __init__(self, record: Any, limits: Limits) -> None:
+        self.record, self._limits = record, limits
         self._interval = 1
         self._last = time.monotonic()
 
     def __call__(self) -> None:
-        if self.stop is not None and self.stop.is_set():
-            raise StoppedError
+        self._limits.check()
         now = time.monotonic()
-        self.record["pause"] = now > self.deadline
+        self.record["pause"] = now > self._limits.deadline
         if self.record["countdown"][0] >= 0:
             return
         growth = min(_POLL_SECONDS / max(now - self._last, 1e-9), 16.0)
@@ -68,12 +93,12 @@ class _Poll:
 class Evaluator:
     """One thread's buffers for calling a function, and the addresses that the kernel needs."""
 
-    def __init__(self, function: VectorFunction) -> None:
+    def __init__(self, function: VectorFunction, limits: Limits | None = None) -> None:
         self.function = function
         self.source = source = np.zeros(function.size)
         self.target = target = np.zeros(function.output_size)
         self.record: Any = np.zeros(1, _RECORD)
-        self.poll = _Poll(self.record)
+        self.poll = _Poll(self.record, limits or Limits())
         self._fallback = lambda: function(source, target)
         self.record["function"] = function.address
         self.table = function.table

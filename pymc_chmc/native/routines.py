@@ -61,13 +61,16 @@ class Bound:
 
     def __init__(self, routine: Routine, parameters: Any, scratch: Any, size: int) -> None:
         self._held, self._table = (parameters, scratch), table(parameters, scratch, size)
-        self._function = _C_FUNCTION(address(routine, parameters, scratch))
-        self._table_address = self._table.ctypes.data
+        self.address, self.table_address = (
+            address(routine, parameters, scratch),
+            self._table.ctypes.data,
+        )
+        self._function = _C_FUNCTION(self.address)
 
     def __call__(self, vector: Floats) -> float:
         """Run the routine on a contiguous vector."""
         self._table[0] = vector.ctypes.data
-        return float(self._function(self._table_address))
+        return float(self._function(self.table_address))
 
 
 def _entry_point(table: Any) -> Any:

@@ -1,6 +1,7 @@
 """Warnings about chains, in the form that PyMC carries back from its workers and logs."""
 
 import logging
+from collections.abc import Collection
 from types import SimpleNamespace
 from typing import Any
 
@@ -12,16 +13,18 @@ from pymc.stats.convergence import (
     run_convergence_checks,
 )
 
-from pymc_chmc.chain.state import Chain
-from pymc_chmc.host import compat
-from pymc_chmc.model import diagnosis
-from pymc_chmc.model.density import Density
+from pymc_chmc.bridge import compat
+from pymc_chmc.compiler.symbolic.layout import Point
+from pymc_chmc.native.jit import Floats
 from pymc_chmc.report import findings
-from pymc_chmc.running.diagnostics import worst_columns
-from pymc_chmc.running.result import dispensable
+from pymc_chmc.run.diagnostics import worst_columns
+from pymc_chmc.run.result import dispensable
 from pymc_chmc.support.log import log, tell
+from pymc_chmc.support.wording import listed
+from pymc_chmc.target import diagnosis
+from pymc_chmc.target.target import Target
 
-RAN_AWAY = "ran away"
+RAN_AWAY, NEVER_MOVED = "ran away", "never moved"
 _LIKE_THE_SLOWEST = 3.0  # times its ESS
 
 
@@ -56,10 +59,27 @@ def divergence_warning(energy_error: float, draw: int, tuning: bool, source: Any
     return SamplerWarning(kind, message, "debug", draw, divergence_point_source=source)
 
 
-def log_runaways(density: Density, chains: list[Chain]) -> None:
+def log_unmoved(idata: Any, model: Any, start: Point, never_stuck: Collection[str]) -> None:
+    """Warn of the discrete variables that stayed at their start, which r-hat and ESS skip."""
+    with dispensable("the check for variables that never moved"):
+        kept = getattr(idata, "posterior", ())
+        names = [
+            v.name
+            for v in model.discrete_value_vars
+            if v.name in kept and v.name not in never_stuck
+        ]
+        if unmoved := [name for name in names if findings.stays_at(kept, name, start[name])]:
+            tell(
+                f"{listed(unmoved)} {NEVER_MOVED} from the start, in any chain. Unless the data "
+                "leave no doubt about that value, the posterior is wrong. Sample again from other "
+                "initvals, and compare."
+            )
+
+
+def log_runaways(target: Target, positions: list[Floats]) -> None:
     """Warn of the variables that show the posterior to be improper."""
     with dispensable("the check for an improper posterior"):
-        each = [diagnosis.runaways(density, chain.position) for chain in chains if chain.draw]
+        each = [diagnosis.runaways(target, position) for position in positions]
         if names := dict.fromkeys(name for names in each for name in names):
             tell(runaway_warning(list(names)).message, logging.ERROR)
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from pymc_chmc.host import bambi
-from pymc_chmc.model.coverage import listed
-from pymc_chmc.model.density import model_in_use
+from pymc_chmc.bridge import bambi
 from pymc_chmc.report import alerts, findings
-from pymc_chmc.running.account import Account, in_some
-from pymc_chmc.running.preview import preview
+from pymc_chmc.report.account import Account
+from pymc_chmc.report.preview import preview
 from pymc_chmc.support.turn import turn
+from pymc_chmc.support.wording import listed
+from pymc_chmc.target.variables import model_in_use
 
 _SLOWEST = 3
 _MOST = 0.5  # of a call, from which a stage is worth a word
@@ -99,8 +99,9 @@ def _of_account(account: Account) -> dict[str, list[str]]:
         "Steps": account.other_steps,
         "Vector code": [listed([name for name, why in account.terms.items() if why is None], 12)],
         "PyTensor's code": [f"{listed(names, 12)}: {why}" for why, names in reasons.items()],
-        "Discrete": [f"{name}: {how}" for name, how in account.discrete.items()],
-        "Coordinates": account.coordinates,
+        "Discrete": [],
+        "Coordinates": [],
+        **account.kernel,
     }
 
 
@@ -110,8 +111,7 @@ def _of_result(idata: Any, account: Account) -> dict[str, list[str]]:
     mixing = findings.mixing(posterior, names)
     sections = _of_account(account)
     if not account.other_steps:
-        sections["Coordinates"] = account.coordinates or ["the model's own, each scaled"]
-    sections["Emulator"] = _of_emulator(idata["sample_stats"], account)
+        sections["Coordinates"] = sections["Coordinates"] or ["the model's own, each scaled"]
     sections["Slowest"] = [
         f"{each.name}: ESS {each.ess:.0f}, r-hat {each.r_hat:.3f}" for each in mixing[:_SLOWEST]
     ]
@@ -127,6 +127,8 @@ def _of_result(idata: Any, account: Account) -> dict[str, list[str]]:
     ]
     if any(alerts.RAN_AWAY in warning for warning in account.warnings):
         return sections | {"Advice": ["Give what ran away a proper prior. Do not use these draws."]}
+    if any(alerts.NEVER_MOVED in warning for warning in account.warnings):
+        return sections | {"Advice": ["Start what never moved from other initvals, and compare."]}
     advice = _advice_on_draws(idata, mixing, count) or _advice_on_seconds(idata, account)
     return sections | {"Advice": [advice or "Nothing is worth changing."]}
 
@@ -138,24 +140,6 @@ def _on_mixing(mixing: list[findings.Mixing], chains: int) -> list[str]:
     return [f"The r-hat is above {findings.R_HAT_LIMIT} for {apart}."] * bool(apart) + [
         f"The ESS is under {findings.ESS_A_CHAIN} a chain for {slow}."
     ] * bool(slow)
-
-
-def _of_emulator(stats: Any, account: Account) -> list[str]:
-    if "emulated" not in stats:
-        return []
-    used, lines = stats["emulated"].values.reshape(stats.sizes["chain"], -1).any(axis=1), []
-    if used.any():
-        chance, cost = (stats[n].values[used].mean() for n in ("acceptance_rate", "n_steps"))
-        lines.append(
-            f"{listed(account.emulated, 8)}: {chance:.0%} of its proposals accepted, for "
-            f"{cost:.1f} true evaluations a draw{in_some(int(used.sum()), used.size)}"
-        )
-        if latents := int(stats["metric_latents"].values[used].max()):
-            lines.append(f"{latents} latent coordinates are whitened given those")
-    if not used.all():
-        instead = "slice sampling" if "nstep_in" in stats else "ordinary transitions"
-        lines.append(f"none paid, so {instead} took over{in_some(int((~used).sum()), used.size)}")
-    return lines
 
 
 def _advice_on_draws(idata: Any, mixing: list[findings.Mixing], divergences: int) -> str:

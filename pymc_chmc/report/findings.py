@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import ndimage, special
 
-from pymc_chmc.model.coverage import listed
 from pymc_chmc.native.jit import Floats
-from pymc_chmc.running import diagnostics
+from pymc_chmc.run import diagnostics
+from pymc_chmc.support.wording import listed
 
 R_HAT_LIMIT, ESS_A_CHAIN = 1.01, 100  # PyMC's
-_LEAST_DRAWS = 4
+_LEAST_DRAWS, _FEWEST_UNMOVED = 4, 100
 _MOST_DIVERGENT, _MOST_OTHERS = 200, 1000  # draws that are compared
 _PLACES = 3
 _STUCK_DRAWS, _STUCK_CHANCE = 41, 0.03
@@ -47,6 +47,17 @@ def with_r_hat(variables: Sequence[Mixing]) -> str:
     """List some variables, each with its r-hat, the largest first."""
     ordered = sorted(variables, key=lambda each: -each.r_hat)
     return listed([f"{each.name} (r-hat {each.r_hat:.3f})" for each in ordered])
+
+
+def stays_at(posterior: Any, name: str, value: Any) -> bool:
+    """Say whether all of a variable's draws, and so many that it means something, are this."""
+    chains, length = posterior[name].shape[:2]
+    if chains * length < _FEWEST_UNMOVED or not np.size(value):
+        return False
+    lasts = (posterior[name][chain, -1] for chain in range(chains))
+    blocks = diagnostics.blocks(posterior, [name], length)
+    is_at_start = all(np.array_equal(last, value) for last in lasts)
+    return is_at_start and not any(diagnostics.columns(posterior, block).size for block in blocks)
 
 
 def stuck_draws(idata: Any) -> Any:

@@ -9,7 +9,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.text import Text
 from rich.theme import Theme
 
-from pymc_chmc.running.draws import Draws
+from pymc_chmc.run.draws import Draws
 
 _NOTEBOOK_REDRAW_SECONDS = 0.2
 

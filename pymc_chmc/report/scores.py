@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_chmc.host import compat
-from pymc_chmc.model.layout import element_labels
+from pymc_chmc.bridge import compat
+from pymc_chmc.compiler.symbolic.layout import element_labels
 from pymc_chmc.native.jit import Floats
-from pymc_chmc.running.diagnostics import diagnostic, varies
+from pymc_chmc.run.diagnostics import diagnostic, varies
 
 _MAX_R_HAT = 1.02
 _MIN_ESS_A_CHAIN = 25

@@ -5,19 +5,19 @@ import pytest
 from helpers import assert_quantiles
 from scipy import stats
 
-from pymc_chmc.chain.dear import rounds
-from pymc_chmc.chain.dear.emulation import Emulation, Walker
-from pymc_chmc.chain.dear.inner import InnerChain
-from pymc_chmc.chain.dear.joining import joined
-from pymc_chmc.chain.dear.truth import Truth
-from pymc_chmc.warmup.emulator.emulator import Emulator
-from pymc_chmc.warmup.peak import Peak, climbed, shaped
-from pymc_chmc.warmup.slicing import Slicing, sweep
+from pymc_chmc.kernels.exact import ExactDensity
+from pymc_chmc.kernels.peak import Peak, climbed, shaped
+from pymc_chmc.kernels.slice.sweep import Slicing, sweep
+from pymc_chmc.kernels.surrogate import rounds
+from pymc_chmc.kernels.surrogate.correction import CorrectedChain, Emulation
+from pymc_chmc.kernels.surrogate.emulator.emulator import Emulator
+from pymc_chmc.kernels.surrogate.inner import InnerChain
+from pymc_chmc.kernels.surrogate.joining import joined
 
 TAILS = (0.005, 0.03, 0.25, 0.5, 0.75, 0.97, 0.995)
 
 
-class Given(Truth):
+class Given(ExactDensity):
     def __init__(self, log_density):
         self.try_at = lambda x: float(log_density(x))
 
@@ -41,15 +41,15 @@ def wrong_on_purpose(rng, centre=(1.0, -0.5)):
     plain = Emulator.at(Peak(np.array(centre), 0.0, np.array([[1.3, 0.0], [-0.6, 1.5]])))
     plain = plain._replace(warp=plain.warp._replace(skews=np.array([-0.4, 0.2])))
     emulator = plain._replace(points=np.array([[1.0, 1], [-1, 0]]), weights=np.array([2.0, -1.5]))
-    moves = InnerChain(emulator.listing(), rng, 1.0).tune(np.zeros(2), 100, 2)
+    moves = InnerChain(emulator.program(), rng, 1.0).tune(np.zeros(2), 100, 2)
     return Emulation(np.arange(2), emulator, moves, 1)
 
 
 def walked(count=60_000):
     rng = np.random.default_rng(0)
-    walker = Walker(wrong_on_purpose(rng), Given(bent), rng)
-    walker.go_to(np.zeros(2))
-    return np.array([walker.draw(1) and walker.point for _ in range(count)])
+    corrected = CorrectedChain(wrong_on_purpose(rng), Given(bent), rng)
+    corrected.go_to(np.zeros(2))
+    return np.array([corrected.draw(1) and corrected.point for _ in range(count)])
 
 
 def test_a_wrong_emulator_gives_the_right_posterior():
@@ -78,11 +78,11 @@ def test_slices_give_the_right_posterior():
 def test_a_chain_drops_an_emulator_that_its_own_draws_speak_against():
     rng = np.random.default_rng(0)
     plain = Emulator.at(Peak(np.zeros(6), 0.0, np.eye(6)))
-    moves = InnerChain(plain.listing(), rng, 1.0).tune(np.zeros(6), 100, 2)
+    moves = InnerChain(plain.program(), rng, 1.0).tune(np.zeros(6), 100, 2)
     offered = Emulation(np.arange(6), plain, moves, 1)
     for width, is_kept in ((1.0, True), (0.2, False)):
-        truth = Given(lambda x: -(x @ x) / width**2 / 2)  # noqa: B023
-        assert (joined(offered, truth, np.zeros(6), 0.0, rng) is not None) == is_kept
+        exact = Given(lambda x: -(x @ x) / width**2 / 2)  # noqa: B023
+        assert (joined(offered, exact, np.zeros(6), 0.0, rng) is not None) == is_kept
 
 
 def test_a_far_narrow_and_correlated_peak_is_found():

@@ -3,7 +3,6 @@ import pymc as pm
 import pytest
 from helpers import (
     MAX_Z,
-    advance,
     assert_mean,
     assert_normal,
     assert_quantiles,
@@ -18,7 +17,8 @@ from helpers import (
 from scipy import stats
 
 from pymc_chmc import KineticEnergy
-from pymc_chmc.core.integrators import MOMENTUM
+from pymc_chmc.kernels.hmc.integrators import MOMENTUM
+from pymc_chmc.kernels.interface import draws_of
 
 
 @pytest.mark.parametrize("integrator", ["leapfrog", "split", "auto"])
@@ -59,13 +59,13 @@ def test_small_and_odd_dimensions(size):
     assert_mean(records["energy"] + records["lp"], kinetic)
 
 
-def transitions_from(driver, starts, count):
+def transitions_from(chain, starts, count):
     ends, retried = np.empty_like(starts), 0
     for start, end in zip(starts, ends, strict=True):
-        driver.move_to(start)
-        driver.chain.unbilled = 0
-        driver.chain.states[0, MOMENTUM] = np.nan
-        positions, records = advance(driver, count)
+        chain.move_to(start)
+        chain.state.unbilled = 0
+        chain.state.phase[MOMENTUM] = np.nan
+        positions, records = draws_of(chain, count)
         end[:] = positions[-1]
         retried += records["retries"].any()
     assert (ends != starts).any(axis=1).mean() > 0.5
@@ -82,10 +82,10 @@ def assert_uniform(values):
     "options", [{"integrator": "leapfrog"}, {"integrator": "split"}, {"refresh": 0.1}], ids=str
 )
 def test_transitions_leave_exact_draws_exact(options):
-    driver = warmed_up(awkward, 0, **options)
-    driver.chain.tuners["step"] *= 2  # so that rejections and retries are common
+    chain = warmed_up(awkward, 0, **options)
+    chain.state.tuners["step"] *= 2  # so that rejections and retries are common
     starts = awkward_draws(np.random.default_rng(1), 20_000)
-    ends, retried = transitions_from(driver, starts, 4)
+    ends, retried = transitions_from(chain, starts, 4)
     assert retried > 0.2
     for uniform in awkward_uniforms(ends):
         assert_uniform(uniform)
@@ -93,9 +93,9 @@ def test_transitions_leave_exact_draws_exact(options):
 
 @pytest.mark.parametrize("size", [1, 2, 7])
 def test_overrelaxation_keeps_the_energys_law_and_opposes_the_last_one(size):
-    driver = warmed_up(normal(size), 0, tune=0, step_size=1e-9, n_steps=1)
-    driver.chain.plan = driver.chain.plan._replace(overrelax=True)
-    records = advance(driver, 20_000)[1]
+    chain = warmed_up(normal(size), 0, tune=0, step_size=1e-9, n_steps=1)
+    chain.state.plan = chain.state.plan._replace(overrelax=True)
+    records = draws_of(chain, 20_000)[1]
     kinetic = records["energy"] + records["lp"]  # so short a path leaves it as it was drawn
     exact = KineticEnergy().energy(KineticEnergy().draw((10**6, size), rng=1))
     assert_quantiles(kinetic[None], lambda p: np.quantile(exact, p))
@@ -109,9 +109,9 @@ def test_retries_leave_the_funnel_invariant(max_steps, overrelax):
     rng = np.random.default_rng(2)
     log_variance = rng.normal(0, 3, (20_000, 1))
     starts = np.hstack([log_variance, rng.normal(size=(20_000, 9)) * np.exp(log_variance / 2)])
-    driver = warmed_up(funnel, 0, tune=0, max_steps=max_steps)
-    driver.chain.plan = driver.chain.plan._replace(overrelax=overrelax)
-    ends, retried = transitions_from(driver, starts, 8)
+    chain = warmed_up(funnel, 0, tune=0, max_steps=max_steps)
+    chain.state.plan = chain.state.plan._replace(overrelax=overrelax)
+    ends, retried = transitions_from(chain, starts, 8)
     assert retried > 0.2
     assert_uniform(stats.norm(0, 3).cdf(ends[:, 0]))
     assert_uniform(stats.chi2(9).cdf((ends[:, 1:] ** 2).sum(axis=1) / np.exp(ends[:, 0])))
@@ -142,7 +142,7 @@ def test_the_papers_mode_is_the_papers_algorithm():
     precision, step, n_steps = np.array([4.0, 0.25, 2.0]), 0.1, 7
     x = np.array([0.3, -0.2, 0.5])
     options = {"step_size": step, "n_steps": n_steps, "scaling": precision}
-    positions, records = advance(warmed_up(normal(3), 5, tune=0, start=x, **options), 1)
+    positions, records = draws_of(warmed_up(normal(3), 5, tune=0, start=x, **options), 1)
 
     def energy(x, p):
         a, b, c = p**2 / precision
@@ -166,10 +166,10 @@ def heavy_tail():
 
 
 def test_one_split_step_does_not_trap_a_chain_in_a_heavy_tail():
-    driver = warmed_up(heavy_tail, 0, tune=0, integrator="split", scaling=[2.5] * 3)
-    driver.chain.tuners["step"] = 2.0
+    chain = warmed_up(heavy_tail, 0, tune=0, integrator="split", scaling=[2.5] * 3)
+    chain.state.tuners["step"] = 2.0
     moved = []
     for _ in range(8000):
-        driver.move_to(start := np.array([2.0, 1.5, 0.0]))
-        moved.append((advance(driver, 1)[0][0] != start).any())
+        chain.move_to(start := np.array([2.0, 1.5, 0.0]))
+        moved.append((draws_of(chain, 1)[0][0] != start).any())
     assert np.mean(moved) > 0.31  # 0.26 if only a rise in the energy fails a step

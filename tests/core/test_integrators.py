@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 from random_maps import bends, diagonal, low_rank
 
 from pymc_chmc import KineticEnergy
-from pymc_chmc.core.flow import flow
 from pymc_chmc.maps.interface import Binding, Composition
 from pymc_chmc.maps.low_rank import LowRank
 from pymc_chmc.native.evaluator import Evaluator
+from pymc_chmc.paper.flow import flow
 
 seeds, couplings = st.integers(0, 10**6), st.sampled_from([0.0, 1.0, 3.0])
 

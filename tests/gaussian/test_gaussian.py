@@ -7,9 +7,9 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from pymc_chmc import KineticEnergy, sample_gaussian
-from pymc_chmc.core.integrators import FOURTH_ORDER, LEAPFROG
-from pymc_chmc.gaussian.ensemble import Ensemble, Path
-from pymc_chmc.gaussian.precision import Precision
+from pymc_chmc.kernels.hmc.integrators import FOURTH_ORDER, LEAPFROG
+from pymc_chmc.paper.gaussian.ensemble import Ensemble, Path
+from pymc_chmc.paper.gaussian.precision import Precision
 
 SCALES = np.array([1e-3, 1, 5, 1e3, 0.2])
 COVARIANCE = 0.7 ** np.abs(np.subtract.outer(range(5), range(5))) * np.outer(SCALES, SCALES)

@@ -24,9 +24,9 @@ from pymc.step_methods.compound import Competence
 
 import pymc_chmc
 from pymc_chmc import ChaoticHMC
-from pymc_chmc.host import compat
-from pymc_chmc.running.account import Account
-from pymc_chmc.running.draws import Draws
+from pymc_chmc.bridge import compat
+from pymc_chmc.report.account import Account
+from pymc_chmc.run.draws import Draws
 
 SETTINGS = {"tune": 130, "chains": 2, "random_seed": 1, **QUIET}
 CHANGES = """
@@ -153,7 +153,7 @@ def test_the_bar_is_live_and_ctrl_c_returns_the_draws_so_far(monkeypatch, capsys
     add, model = Draws.add, two_variables()
     with monkeypatch.context() as patch:
         patch.setattr(Draws, "add", interrupt)
-        patch.setattr("pymc_chmc.running.pool._LOCAL_NUMBERS", 100)
+        patch.setattr("pymc_chmc.run.pool._LOCAL_NUMBERS", 100)
         with pytest.warns(UserWarning, match="interrupted"):
             short = by_step(model, 10_000, chains=1, progressbar=True)
     count = short.posterior.sizes["draw"]

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 from scipy import special
 
-from pymc_chmc.expressions import formulas
-from pymc_chmc.expressions.code.listing import Listing
-from pymc_chmc.expressions.nodes import apply, gather, make, row_sum
-from pymc_chmc.machine import elementary, error_function, gamma
+from pymc_chmc.compiler.code.program import Program
+from pymc_chmc.compiler.expressions import formulas
+from pymc_chmc.compiler.expressions.nodes import apply, gather, make, row_sum
+from pymc_chmc.compiler.machine import elementary, error_function, gamma
 
 MOST_ULP = 4
 HUGE, TINY = np.finfo(float).max, np.finfo(float).tiny
@@ -24,8 +24,8 @@ def run(name, *operands):
     source = make("input", flat.size)
     nodes = [gather(source, np.arange(size) + k * size) for k in range(len(operands))]
     output = getattr(formulas, name)(*nodes) if hasattr(formulas, name) else apply(name, *nodes)
-    listing = Listing(source, flat.size, output)
-    return listing.run(listing.table, flat)
+    program = Program(source, flat.size, output)
+    return program.run(program.table, flat)
 
 
 def between(low, high):
@@ -126,8 +126,8 @@ def test_a_value_does_not_depend_on_its_place_or_on_its_neighbours(size):
 
 def sum_of_softplus(x):
     source = make("input", x.size)
-    listing = Listing(source, x.size, row_sum(formulas.softplus(source), x.size))
-    return listing.run(listing.table, x)[0]
+    program = Program(source, x.size, row_sum(formulas.softplus(source), x.size))
+    return program.run(program.table, x)[0]
 
 
 @pytest.mark.parametrize("size", [3, 128, 301])

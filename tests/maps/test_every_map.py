@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from random_maps import MAKERS, SIZE
 
 from pymc_chmc import maps
-from pymc_chmc.core.flow import flow
-from pymc_chmc.core.integrators import FORCE, WHITENED
+from pymc_chmc.kernels.hmc.integrators import FORCE, WHITENED
 from pymc_chmc.maps.interface import Binding, Composition
 from pymc_chmc.native.evaluator import Evaluator
+from pymc_chmc.paper.flow import flow
 
 SHIFT = 1e-5
 

@@ -15,15 +15,15 @@ from pytensor.gradient import grad_clip, grad_scale
 from pytensor.tensor.signal import convolve1d
 
 import pymc_chmc
-from pymc_chmc.expressions.code.listing import Listing
-from pymc_chmc.expressions.nodes import filled
-from pymc_chmc.host.compat import PYMC_6
-from pymc_chmc.model import reference
-from pymc_chmc.model.density import Density
-from pymc_chmc.model.layout import Layout
-from pymc_chmc.model.reading.reader import Reader
-from pymc_chmc.model.reading.tensors import Live
-from pymc_chmc.model.reading.terms import as_inputs
+from pymc_chmc.bridge.compat import PYMC_6
+from pymc_chmc.compiler.code.program import Program
+from pymc_chmc.compiler.expressions.nodes import filled
+from pymc_chmc.compiler.reader.reader import Reader
+from pymc_chmc.compiler.reader.tensors import Live
+from pymc_chmc.compiler.reader.terms import as_inputs
+from pymc_chmc.compiler.symbolic import reference
+from pymc_chmc.compiler.symbolic.layout import Layout
+from pymc_chmc.target.density import Density
 
 pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.usefixtures("_no_c_compiler")]
 X = pt.tensor("x", shape=(12,))
@@ -138,10 +138,10 @@ def disagreement(graph, rng):
     (value,) = Reader(check_bounds=True).read([graph], inputs)
     if not isinstance(value, Live):
         return None
-    listing, wrong = Listing(position, 12, filled(value.node, max(value.size, 2))), []
+    program, wrong = Program(position, 12, filled(value.node, max(value.size, 2))), []
     for point in rng.normal(size=(6, 12)):
         if (expected := reference.evaluate([graph], {X: point})[0]) is not None:
-            found = listing.run(listing.table, point)[: value.size].reshape(value.shape)
+            found = program.run(program.table, point)[: value.size].reshape(value.shape)
             tolerance = {"float64": 1e-6, "float32": 1e-4, "float16": 1e-2}.get(graph.dtype, 0)
             if not np.allclose(
                 found,

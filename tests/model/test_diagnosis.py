@@ -4,15 +4,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from helpers import QUIET, compiled, run_step, schools
+from helpers import QUIET, compiled, new_chain, run_step, schools
 from pymc.exceptions import SamplingError
 
 import pymc_chmc
-from pymc_chmc.chain.driver import Driver
-from pymc_chmc.chain.options import Options
-from pymc_chmc.chain.state import Chain
-from pymc_chmc.core.stats import STATS
-from pymc_chmc.model import diagnosis
+from pymc_chmc.kernels.stats import STATS
+from pymc_chmc.target import diagnosis
 
 X = np.linspace(-1, 1, 20)
 IMPROPER = {
@@ -62,19 +59,18 @@ def test_a_proper_variable_is_not_named_for_being_far_out_beside_a_runaway():
 @pytest.mark.parametrize("field", ["positions", "gradients", "stats"])
 def test_no_tuner_crashes_on_a_history_that_is_not_finite(field, value):
     density, start = compiled(schools)
-    driver = Driver(Chain(Options(), density.size, None), density, np.random.default_rng(1))
-    driver.start(start, warm_up=True, tune=500)
-    history, positions = driver.chain.warm_up.history, np.empty((1, density.size))
+    chain = new_chain(density, start, 1, 500)
+    history, positions = chain.state.warm_up.history, np.empty((1, density.size))
     for draw in range(500):
-        driver.advance(positions, np.zeros(1, STATS))
+        chain.advance(positions, np.zeros(1, STATS))
         spoilt = getattr(history, field)
         if draw > 100 and len(spoilt) and field != "stats":
             spoilt[-1] = value
         for name in STATS.names if draw > 100 and len(spoilt) and field == "stats" else ():
             if STATS[name].kind == "f":
                 spoilt[name][-1] = value
-    driver.end_warm_up()
-    driver.advance(positions, np.zeros(1, STATS))
+    chain.freeze()
+    chain.advance(positions, np.zeros(1, STATS))
     assert np.isfinite(positions).all()
 
 

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 import pytest
 from oracle import assert_read
 
-from pymc_chmc.host import compat
+from pymc_chmc.bridge import compat
 
 pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.usefixtures("_no_c_compiler")]
 NAMES = (f"v{number}" for number in itertools.count())

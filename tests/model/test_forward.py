@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 import pytest
 from oracle import assert_read, output_at, read_whole
 
-from pymc_chmc.expressions import forward
+from pymc_chmc.compiler.passes import forward
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 Y = np.random.default_rng(0).normal(size=60)

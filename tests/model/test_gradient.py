@@ -17,10 +17,10 @@ from scipy import stats
 
 import pymc_chmc
 from pymc_chmc import ChaoticHMC
-from pymc_chmc.model.compiled.program import Program
-from pymc_chmc.model.outputs import Outputs, recorded_variables
-from pymc_chmc.model.vector_program import VectorProgram
+from pymc_chmc.compiler.fallback.compiled_graph import CompiledGraph
+from pymc_chmc.compiler.vector_program import VectorProgram
 from pymc_chmc.native.evaluator import Evaluator
+from pymc_chmc.target.outputs import Outputs, recorded_variables
 
 
 def rows(count, seed=0):
@@ -42,7 +42,7 @@ def assert_lp(step, point, data):
     assert record["lp"] == pytest.approx(terms.sum() + stats.norm.logpdf(point["slope"]))
 
 
-@pytest.mark.parametrize(("rewrite", "kind"), [(True, VectorProgram), (False, Program)])
+@pytest.mark.parametrize(("rewrite", "kind"), [(True, VectorProgram), (False, CompiledGraph)])
 def test_the_switch(rewrite, kind):
     model = counts(rows(500))
     step = ChaoticHMC(model=model, rewrite=rewrite)
@@ -99,7 +99,7 @@ def _in_a_loop(x):
 def test_pytensor_compiles_only_the_terms_that_vector_code_cannot(identity):
     with pm.Model() as model:
         pm.Normal("y", identity(pm.Normal("x")), observed=2.0)
-    assert isinstance(ChaoticHMC(model=model)._density.program.remainder, Program)
+    assert isinstance(ChaoticHMC(model=model)._density.program.remainder, CompiledGraph)
     idata = pymc_chmc.sample(500, tune=200, chains=2, random_seed=1, model=model, **QUIET)
     assert_normal(idata.posterior["x"], 1, 0.5**0.5)
 
@@ -122,7 +122,7 @@ def test_vector_code_that_is_wrong_is_not_used(monkeypatch, caplog):
     monkeypatch.setattr(VectorProgram, "__call__", lambda _, __, target: target.fill(0))
     model = counts(rows(500))
     step = ChaoticHMC(model=model)
-    assert type(step._density.program) is Program
+    assert type(step._density.program) is CompiledGraph
     assert_lp(step, model.initial_point(), rows(500))
     assert "Please report it" in caplog.text
     caplog.clear()

@@ -8,7 +8,7 @@ from helpers import QUIET, assert_quantiles
 from scipy import integrate, stats
 
 import pymc_chmc
-from pymc_chmc.model.density import Density
+from pymc_chmc.target.density import Density
 
 RNG = np.random.default_rng(0)
 ROWS = 200

@@ -8,10 +8,10 @@ from helpers import QUIET, assert_quantiles
 from oracle import output_at
 
 import pymc_chmc
-from pymc_chmc.chain.dear.truth import Latent
-from pymc_chmc.expressions.latent.laplace import Laplace
-from pymc_chmc.expressions.latent.split import split
-from pymc_chmc.model.density import Density
+from pymc_chmc.kernels.surrogate.latent.density import LatentDensity
+from pymc_chmc.kernels.surrogate.latent.laplace import Laplace
+from pymc_chmc.kernels.surrogate.latent.split import split
+from pymc_chmc.target.density import Density
 
 T = np.linspace(0, 5, 12)[:, None]
 
@@ -59,20 +59,20 @@ def test_under_a_normal_outcome_the_map_whitens_exactly_and_keeps_the_density(na
         pm.Normal("y", field, pm.HalfNormal("sd"), observed=np.sin(np.arange(size)))
     density = Density(model, model.value_vars, model.initial_point(0), {})
     reading, variables = density.read(), [np.r_[x[1]] for x in density.layout.entries]
-    truth, rng = (
-        Latent(Laplace(split(reading.logp, reading.position, variables))),
+    exact, rng = (
+        LatentDensity(Laplace(split(reading.logp, reading.position, variables))),
         np.random.default_rng(0),
     )
     for _ in range(2):
         position, levels = rng.uniform(-0.5, 0.5, density.size), []
         for _ in range(3):
-            truth.whitened = u = rng.normal(size=truth.many.size)
-            logp = truth.try_at(position[truth.few])
-            truth.keep()
-            position[truth.many] = truth.latents()
-            assert logp + truth.log_determinant == pytest.approx(output_at(density, position)[-1])
-            truth.whiten(position[truth.many])
-            np.testing.assert_allclose(truth.whitened, u, atol=1e-7)
+            exact.whitened = u = rng.normal(size=exact.many.size)
+            logp = exact.try_at(position[exact.few])
+            exact.keep()
+            position[exact.many] = exact.latents()
+            assert logp + exact.log_determinant == pytest.approx(output_at(density, position)[-1])
+            exact.whiten(position[exact.many])
+            np.testing.assert_allclose(exact.whitened, u, atol=1e-7)
             levels.append(logp + u @ u / 2)
         assert np.ptp(levels) < 1e-5
 

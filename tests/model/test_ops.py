@@ -9,9 +9,9 @@ from oracle import assert_read, output_at, read_whole
 from pytensor.ifelse import ifelse
 from pytensor.tensor.signal import convolve1d
 
-from pymc_chmc.host.compat import PYMC_6
-from pymc_chmc.machine.primitives import PRIMITIVES
-from pymc_chmc.model import reference
+from pymc_chmc.bridge.compat import PYMC_6
+from pymc_chmc.compiler.machine.primitives import PRIMITIVES
+from pymc_chmc.compiler.symbolic import reference
 
 pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.usefixtures("_no_c_compiler")]
 TABLE = np.random.default_rng(0).normal(size=(12, 12))

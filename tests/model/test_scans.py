@@ -124,13 +124,13 @@ def test_a_scan_in_both_kinds_of_code(name, monkeypatch):
     np.testing.assert_array_equal(
         output_at(pickle.loads(cloudpickle.dumps(density)), position), expected
     )
-    monkeypatch.setattr("pymc_chmc.expressions.code.assembler.scalar_code", lambda *_: None)
+    monkeypatch.setattr("pymc_chmc.compiler.code.assembler.scalar_code", lambda *_: None)
     np.testing.assert_allclose(output_at(read_whole(model)[0], position), expected, 1e-9, 1e-11)
 
 
 @pytest.mark.parametrize(("fewest_steps", "copies"), [(10**9, 4), (50, 10)], ids=["one", "forked"])
 def test_memory_grows_with_steps_times_state(fewest_steps, copies, monkeypatch):
-    monkeypatch.setattr("pymc_chmc.expressions.forward._FEWEST_STEPS", fewest_steps)
+    monkeypatch.setattr("pymc_chmc.compiler.passes.forward._FEWEST_STEPS", fewest_steps)
 
     def table_bytes(steps, size):
         with pm.Model() as model:

@@ -10,13 +10,12 @@ from helpers import PythonOp, funnel
 from pytensor import sparse as symbolic
 from scipy import sparse
 
-from pymc_chmc.maps.interface import Binding
-from pymc_chmc.model.density import Density
+from pymc_chmc.maps.interface import Binding, through
 from pymc_chmc.native.evaluator import Evaluator
-from pymc_chmc.warmup.scale_map.fit import through
+from pymc_chmc.target.density import Density
 
 pytestmark = pytest.mark.usefixtures("_no_c_compiler")
-INTERPRETED = {"mode": "FAST_COMPILE"}  # quick to build, and so dear that every map pays
+INTERPRETED = {"mode": "FAST_COMPILE"}  # quick to build, and so expensive that every map pays
 RNG = np.random.default_rng(0)
 GROUP, OTHER, X = np.arange(120) % 20, RNG.integers(6, size=120), RNG.normal(size=120)
 Y = RNG.normal(size=20)[GROUP] + RNG.normal(size=20)[GROUP] * X + RNG.normal(size=120)

@@ -5,7 +5,7 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_chmc.model import reference, whole_arrays
+from pymc_chmc.compiler.symbolic import reference, whole_arrays
 
 EDGES = [-np.inf, -800, -40, -2.5, -0.3, -1e-12, 0, 1e-12, 0.7, 20, 40, 800, np.inf, np.nan]
 OPS = {

@@ -14,10 +14,10 @@ import pymc as pm
 import pytest
 from helpers import toeplitz
 
-from pymc_chmc.machine import addresses
-from pymc_chmc.model.density import Density
+from pymc_chmc.compiler.machine import addresses
 from pymc_chmc.native import blas
 from pymc_chmc.support import files
+from pymc_chmc.target.density import Density
 
 
 class Library:

@@ -20,7 +20,7 @@ from helpers import (
 from scipy import stats
 
 import pymc_chmc
-from pymc_chmc.host import compat
+from pymc_chmc.bridge import compat
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 

@@ -11,10 +11,10 @@ import xarray as xr
 from helpers import MAX_Z, QUIET, assert_normal, assert_same_draws, awkward, normal, schools
 
 import pymc_chmc
-from pymc_chmc.host import compat
+from pymc_chmc.bridge import compat
 from pymc_chmc.maps.bends import Bends
-from pymc_chmc.running import stopping
-from pymc_chmc.running.storage import record
+from pymc_chmc.run import stopping
+from pymc_chmc.store import record
 
 
 def sample(model, draws=100, **options):

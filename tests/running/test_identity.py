@@ -8,9 +8,9 @@ from helpers import assert_same_draws, schools
 from test_store import sample
 from test_store_refusals import contents
 
-from pymc_chmc.expressions.scale_map.roles import Roles
-from pymc_chmc.host import compat
-from pymc_chmc.running.storage import identity
+from pymc_chmc.bridge import compat
+from pymc_chmc.maps.scale_map.structure.roles import Roles
+from pymc_chmc.store import identity
 
 SITES = ["c", "a", "b"]
 
@@ -117,7 +117,7 @@ def test_a_constant_that_a_newer_pymc_adds_does_not_hold_the_chain_back(earlier,
 
 def test_a_run_goes_on_under_a_release_that_finds_other_scales(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("pymc_chmc.model.scale_map.find_roles", lambda _: Roles([], {}))
+        patch.setattr("pymc_chmc.maps.scale_map.shared.find_roles", lambda _: Roles([], {}))
         first = sample(schools(), store=tmp_path)
         expected = sample(schools(), 150)
     assert_same_draws(sample(schools(), 50, resume=first), expected)

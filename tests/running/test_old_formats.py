@@ -18,9 +18,9 @@ import xarray as xr
 from helpers import QUIET, NoGradientOp, assert_normal
 
 import pymc_chmc
-from pymc_chmc.chain import saving
-from pymc_chmc.chain.codec import Codec, DamagedError
-from pymc_chmc.running.storage import record
+from pymc_chmc.store import record
+from pymc_chmc.store.codec import Codec, DamagedError
+from pymc_chmc.store.schema import CODEC
 
 STORED = Path(__file__).parent / "format_1"
 SETTINGS = {"tune": 400, "chains": 2, "random_seed": 1, **QUIET}
@@ -154,7 +154,7 @@ def test_a_store_of_indicators_opens_and_goes_on(tmp_path):
 
 
 def test_every_kind_of_map_is_read_as_it_was_written():
-    for kind, member, positions, expected in saving.CODEC.loads((STORED / "maps").read_bytes()):
+    for kind, member, positions, expected in CODEC.loads((STORED / "maps").read_bytes()):
         assert type(member).__name__ == kind
         for found, old in zip(member.inverse(positions, positions), expected, strict=True):
             np.testing.assert_allclose(found, old, rtol=1e-9, atol=1e-9)
@@ -162,7 +162,7 @@ def test_every_kind_of_map_is_read_as_it_was_written():
 
 def test_a_state_is_data_and_builds_only_listed_classes():
     with pytest.raises(TypeError, match="cannot be stored"):
-        saving.CODEC.dumps(record.Record("", {}, {}, {}, []))
-    content = Codec([record.Record], {}).dumps(record.Record("", {}, {}, {}, []))
+        CODEC.dumps(record.Record("", {}, {}, {}, []))
+    content = Codec({}, {}, [record.Record]).dumps(record.Record("", {}, {}, {}, []))
     with pytest.raises(DamagedError, match="unknown kind"):
-        saving.CODEC.loads(content)
+        CODEC.loads(content)

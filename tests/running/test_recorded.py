@@ -13,7 +13,7 @@ from pytensor.compile.builders import OpFromGraph
 from test_store_names import brief
 
 import pymc_chmc
-from pymc_chmc.model.density import Density
+from pymc_chmc.target.density import Density
 
 STEADIED = {
     "softplus": lambda x: pt.log(1 + pt.exp(x)),
@@ -82,7 +82,7 @@ def test_a_variable_with_the_name_of_a_dimension_is_refused_at_once(name, discre
         pm.Normal("x", shape=2)
         pm.Bernoulli(name, 0.5) if discrete else pm.Normal(name)
     monkeypatch.setattr(pm, "sample", None)
-    monkeypatch.setattr("pymc_chmc.running.pool.Pool.run", None)
+    monkeypatch.setattr("pymc_chmc.run.pool.Pool.run", None)
     with pytest.raises(ValueError, match=f"{name}.*Rename"):
         brief(model)
 

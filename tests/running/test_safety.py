@@ -19,7 +19,7 @@ import threadpoolctl
 from helpers import QUIET, PythonOp, normal
 
 import pymc_chmc
-from pymc_chmc.chain.driver import Driver
+from pymc_chmc.kernels.hmc.kernel import HmcKernel
 from pymc_chmc.native import blas
 
 
@@ -141,7 +141,7 @@ def test_code_that_fails_only_at_the_unjittered_start_does_not_end_the_run():
 
 
 def test_a_result_too_large_for_memory_is_refused_before_any_draw(monkeypatch):
-    monkeypatch.setattr(Driver, "start", lambda *_, **__: pytest.fail("warm-up began"))
+    monkeypatch.setattr(HmcKernel, "start", lambda *_, **__: pytest.fail("warm-up began"))
     with pytest.raises(MemoryError, match=r"would take 3[0-9],[0-9]+ GB.*store.*thin.*var_names"):
         pymc_chmc.sample(10**9, chains=4, model=normal(1000)(), **QUIET)
 

@@ -19,9 +19,9 @@ import xarray as xr
 from helpers import QUIET, assert_same_draws, awkward, normal, schools
 
 import pymc_chmc
-from pymc_chmc.host import compat
-from pymc_chmc.running import pool
-from pymc_chmc.running.storage import folder, store, zarr_arrays
+from pymc_chmc.bridge import compat
+from pymc_chmc.run import pool
+from pymc_chmc.store import folder, store, zarr_arrays
 
 
 def sample(model, draws=100, **options):
@@ -145,7 +145,7 @@ def test_another_release_starts_an_unfinished_warm_up_again(tmp_path, monkeypatc
 
     with monkeypatch.context() as patch:
         patch.setattr(store.Store, "save", save_and_crash)
-        patch.setattr("pymc_chmc.chain.saving.SOURCE_DIGEST", "earlier")
+        patch.setattr("pymc_chmc.store.saving.SOURCE_DIGEST", "earlier")
         with pytest.raises(Crash):
             sample(schools(), store=tmp_path, discard_tuned_samples=False)
     for _ in range(2):

@@ -14,7 +14,7 @@ from helpers import assert_same_draws, normal
 from test_store import sample
 from test_store_refusals import contents
 
-from pymc_chmc.running.storage import folder
+from pymc_chmc.store import folder
 from pymc_chmc.support import files
 
 pytestmark = pytest.mark.filterwarnings("ignore")

@@ -10,7 +10,7 @@ import pytest
 from helpers import awkward, schools
 from test_store import sample
 
-from pymc_chmc.running.storage import folder
+from pymc_chmc.store import folder
 
 
 def contents(path):
@@ -88,7 +88,7 @@ def test_a_foreign_folder_a_busy_one_and_a_newer_one_are_refused(tmp_path, monke
         with ProcessPoolExecutor(1, get_context("fork")) as executor:
             assert "in use" in str(executor.submit(held.__enter__).exception())
         with monkeypatch.context() as patch:
-            patch.setattr("pymc_chmc.chain.codec.FORMAT", 99)
+            patch.setattr("pymc_chmc.store.codec.FORMAT", 99)
             held.write("run", {})
     with pytest.raises(ValueError, match="later release"):
         sample(schools(), store=held.path)

@@ -10,8 +10,8 @@ from helpers import NoGradientOp, assert_same_draws
 from test_indicators import regression
 from test_store import sample
 
-from pymc_chmc.running import pool
-from pymc_chmc.running.storage.store import Store
+from pymc_chmc.run import pool
+from pymc_chmc.store.store import Store
 
 
 def mixed(centre=0.0):

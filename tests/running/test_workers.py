@@ -10,8 +10,8 @@ import pytest
 from helpers import NoGradientOp, normal
 from test_store import sample
 
-from pymc_chmc.running import remote
-from pymc_chmc.running.draws import Draws
+from pymc_chmc.run import remote
+from pymc_chmc.run.draws import Draws
 
 SHIFT = [0.0]
 

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from helpers import toeplitz
 
-from pymc_chmc.core.stats import STATS
+from pymc_chmc.kernels.hmc.warmup.integrator_choice import split_advantage
+from pymc_chmc.kernels.stats import STATS
 from pymc_chmc.maps.diagonal import Diagonal
+from pymc_chmc.maps.fitting.bend_fit import fit_bends
+from pymc_chmc.maps.fitting.linear_fit import fit_linear
+from pymc_chmc.maps.fitting.tuning import Evidence
 from pymc_chmc.maps.interface import Composition
 from pymc_chmc.maps.low_rank import LowRank
-from pymc_chmc.warmup.bend_fit import fit_bends
-from pymc_chmc.warmup.integrator_choice import split_advantage
-from pymc_chmc.warmup.linear_fit import fit_linear
-from pymc_chmc.warmup.tuning import Evidence
 
 
 def fit(positions, gradients, kind="auto"):

@@ -10,7 +10,6 @@ import pymc as pm
 import pytest
 from helpers import (
     QUIET,
-    advance,
     assert_mean,
     assert_quantiles,
     compiled,
@@ -23,8 +22,9 @@ from scipy import stats
 
 import pymc_chmc
 from pymc_chmc import ChaoticHMC
+from pymc_chmc.kernels.interface import draws_of
 from pymc_chmc.maps.interface import Composition
-from pymc_chmc.maps.scale_map.linearised import LinearisedGaussian
+from pymc_chmc.maps.scale_map.compiled.linearised import LinearisedGaussian
 
 RNG = np.random.default_rng(0)
 SERIES = np.cumsum(RNG.normal(0, 0.2, 60)) + RNG.normal(size=60)
@@ -73,11 +73,11 @@ def test_the_first_order_of_the_map_is_exact(monkeypatch):
             pm.GaussianRandomWalk("level", sigma=step, init_dist=pm.Normal.dist(), shape=40)
         return model
 
-    monkeypatch.setattr("pymc_chmc.warmup.scale_map.linearising._LEAST_SAVING", 0.0)
-    monkeypatch.setattr("pymc_chmc.warmup.scale_map.linearising._LEAST_GAIN", 0.0)
-    driver = warmed_up(prior, 0)
-    assert driver.chain.maps.find(LinearisedGaussian) is not None
-    positions = advance(driver, 20_000)[0][None]
+    monkeypatch.setattr("pymc_chmc.maps.scale_map.fitting.linearising._LEAST_SAVING", 0.0)
+    monkeypatch.setattr("pymc_chmc.maps.scale_map.fitting.linearising._LEAST_GAIN", 0.0)
+    chain = warmed_up(prior, 0)
+    assert chain.state.maps.find(LinearisedGaussian) is not None
+    positions = draws_of(chain, 20_000)[0][None]
     assert_quantiles(positions[..., 0], stats.norm(0, 0.2).ppf, min_ess=2000)
     assert_quantiles(np.diff(positions)[..., -1] / np.exp(positions[..., 0]), stats.norm.ppf)
 
@@ -120,7 +120,9 @@ def test_a_map_that_does_harm_is_dropped(monkeypatch):
         terms = gaussian.terms
         return gaussian._replace(terms=terms._replace(weights=terms.weights * 1000))
 
-    monkeypatch.setattr("pymc_chmc.warmup.scale_map.proposal.predicted_cost", lambda *_: np.inf)
+    monkeypatch.setattr(
+        "pymc_chmc.maps.scale_map.fitting.proposal.predicted_cost", lambda *_: np.inf
+    )
     spoil(monkeypatch, well_informed, follow_wrongly, 0.0)
     assert not run_kernel(well_informed, 1)[1]["metric_latents"].any()
 

@@ -8,7 +8,6 @@ import pymc as pm
 import pytest
 from helpers import (
     MAX_Z,
-    advance,
     awkward,
     compiled,
     funnel,
@@ -18,6 +17,8 @@ from helpers import (
     toeplitz,
     warmed_up,
 )
+
+from pymc_chmc.kernels.interface import draws_of
 
 
 def correlated():
@@ -58,10 +59,10 @@ def test_acceptance_follows_its_target(target):
 
 
 def test_the_kernel_is_fixed_after_warm_up():
-    driver = warmed_up(awkward, 0)
-    chain = driver.chain
+    chain = warmed_up(awkward, 0)
+    state = chain.state
     before = pickle.dumps((chain.plan, chain.tuners, chain.maps))
-    advance(driver, 2000)
+    draws_of(chain, 2000)
     assert before == pickle.dumps((chain.plan, chain.tuners, chain.maps))
 
 
@@ -96,6 +97,6 @@ def wide_funnel():
 @pytest.mark.parametrize("cut_at", [150, 1000])
 def test_heat_does_not_leave_a_chain_far_out_in_a_funnel(cut_at):
     for seed in range(8):
-        driver = warmed_up(wide_funnel, seed, cut_at=cut_at, metric="static")
-        assert abs(driver.chain.position[0]) < MAX_Z * 1.5
-        assert driver.chain.plan.temperature == 1
+        chain = warmed_up(wide_funnel, seed, cut_at=cut_at, metric="static")
+        assert abs(chain.state.position[0]) < MAX_Z * 1.5
+        assert chain.state.plan.temperature == 1

@@ -1,1 +1,0 @@
-"""Chains on a density that is dear to evaluate, or has no gradient."""

@@ -1,1 +1,0 @@
-"""Chains with discrete unknowns."""

@@ -1,0 +1,1 @@
+"""Rewrites that leave an expression less work, and its derivatives."""

@@ -1,0 +1,1 @@
+"""PyTensor's graphs as they are: their ops, their inputs and their values in NumPy."""

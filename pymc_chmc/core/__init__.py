@@ -1,1 +1,0 @@
-"""The mathematics: kinetic energy, integrators and transition."""

@@ -1,1 +1,0 @@
-"""Expressions on flat vectors, and the passes over them."""

@@ -1,1 +1,0 @@
-"""Sum discrete unknowns out of a log density, and draw them back."""

@@ -1,1 +1,0 @@
-"""Split a density into a dear part, of a few parameters, and a cheap one, of many."""

@@ -1,0 +1,1 @@
+"""Markov kernels. `interface.py` says what each must have."""

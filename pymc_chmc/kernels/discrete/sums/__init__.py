@@ -1,0 +1,1 @@
+"""Sum discrete variables out of a log density, and sample them given the rest."""

@@ -1,0 +1,1 @@
+"""Chaotic Hamiltonian Monte Carlo."""

@@ -1,0 +1,1 @@
+"""The schedule of warm-up, and its tuners of the path."""

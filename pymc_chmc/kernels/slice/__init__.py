@@ -1,0 +1,1 @@
+"""Slice sampling, for a density with no gradient."""

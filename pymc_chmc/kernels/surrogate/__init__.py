@@ -1,0 +1,1 @@
+"""Surrogate transitions: moves on a cheap emulator, corrected by the exact density."""

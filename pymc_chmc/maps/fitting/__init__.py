@@ -1,0 +1,1 @@
+"""Fit maps to a chain's draws and gradients."""

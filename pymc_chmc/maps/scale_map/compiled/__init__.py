@@ -1,0 +1,1 @@
+"""The scale map as the kernel runs it."""

@@ -1,1 +1,0 @@
-"""A PyMC model as a density, its recorded values and its scale map."""

@@ -1,1 +1,0 @@
-"""A model with discrete unknowns, as a density of its continuous ones."""

@@ -1,0 +1,1 @@
+"""The paper's own tools: Lyapunov exponents, and Gaussians given by their precision."""

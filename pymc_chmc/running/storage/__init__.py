@@ -1,1 +1,0 @@
-"""Runs that outlast a call: their folder, their record, and whose they are."""

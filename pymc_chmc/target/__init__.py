@@ -1,0 +1,1 @@
+"""The posterior that is sampled, and the values that a result records."""

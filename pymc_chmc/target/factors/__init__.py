@@ -1,0 +1,1 @@
+"""The factor graph: which rows of a density read which of a variable's elements."""

@@ -1,1 +1,0 @@
-"""What warm-up measures and chooses. Nothing here imports PyMC."""
