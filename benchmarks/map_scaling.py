@@ -8,7 +8,11 @@ import pandas as pd
 import pymc as pm
 
 from benchmarks.measure import show
+from pymc_chmc.kernels.hmc.kernel import HmcKernel
+from pymc_chmc.kernels.options import Options
+from pymc_chmc.maps.fitting.tuning import Proposal
 from pymc_chmc.maps.interface import Binding, through
+from pymc_chmc.maps.scale_map.shared import ScaleMaps
 from pymc_chmc.native.evaluator import Evaluator
 from pymc_chmc.target.density import Density
 
@@ -38,15 +42,18 @@ def _measure(model: pm.Model) -> dict[str, float]:
     point = model.initial_point()
     density = Density(model, model.value_vars, point, {})
     start = density.layout.flatten(point)
-    density.proposal(start)  # compiles
-    density.scale_maps.forget()
+
+    def fit() -> Proposal:
+        maps = ScaleMaps(model, density.variables, density.layout, density.read())
+        return HmcKernel(density, Options(), maps).proposal(start)
+
+    fit()  # compiles
     tracemalloc.start()
-    density.proposal(start)
+    fit()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    density.scale_maps.forget()
     began = time.perf_counter()
-    proposal = density.proposal(start)
+    proposal = fit()
     fitted = time.perf_counter()
     points = np.tile(proposal.diagonal.centre, (_GRADIENTS, 1))
     through(Binding(proposal.maps, Evaluator(density)), points)

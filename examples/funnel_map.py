@@ -2,7 +2,6 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,24 +23,12 @@ def meta_analysis() -> pm.Model:
     return model
 
 
-def whitened(idata: Any, model: pm.Model, name: str, index: int) -> np.ndarray:
-    """Return one coordinate as the sampler sees it. This looks inside the package."""
-    from pymc_chmc.target.density import Density
-
-    start = model.initial_point()
-    density = Density(model, model.value_vars, start, {})
-    draws = [idata.posterior[variable.name].values for variable in model.value_vars]
-    positions = np.hstack([each.reshape(-1, each[0, 0].size) for each in draws])
-    proposal = density.proposal(density.layout.flatten(start))
-    return density.layout.unflatten(proposal.maps.inverse(positions, positions)[0])[name][:, index]
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a small run, to see that it works")
     size = {"draws": 200, "tune": 200} if parser.parse_args().quick else {}
-    options = {"chains": 4, "random_seed": 1, "idata_kwargs": {"include_transformed": True}, **size}
-    with meta_analysis() as model:
+    options = {"chains": 4, "random_seed": 1, **size}
+    with meta_analysis():
         runs = {
             "NUTS": pm.sample(nuts_sampler="pymc", progressbar=False, **options),
             "ChaoticHMC": pymc_chmc.sample(progressbar=False, **options),
@@ -56,15 +43,12 @@ def main() -> None:
     ours = runs["ChaoticHMC"]
     print("The map follows the spread:", bool(ours.sample_stats["follows_spread"].all()))
 
-    figure, axes = pyplot.subplots(1, 3, figsize=(11, 3.6), sharey=True, layout="constrained")
-    for axis, (label, idata) in zip(axes, runs.items(), strict=False):
+    figure, axes = pyplot.subplots(1, 2, figsize=(7.6, 3.6), sharey=True, layout="constrained")
+    for axis, (label, idata) in zip(axes, runs.items(), strict=True):
         gap = idata.posterior["log_odds_ratio"][..., 0] - idata.posterior["pooled"]
         axis.plot(gap.values.ravel(), idata.posterior["spread"].values.ravel(), ".", markersize=2)
         axis.set(title=label, xlabel="Beijing's log odds ratio, less the pooled one")
     axes[1].sharex(axes[0])
-    coordinate = whitened(ours, model, "log_odds_ratio", 0)
-    axes[2].plot(coordinate, ours.posterior["spread"].values.ravel(), ".", markersize=2)
-    axes[2].set(title="The same draws, behind the map", xlabel="Beijing's whitened coordinate")
     axes[0].set(yscale="log", ylabel="spread between cities")
     Path("output").mkdir(exist_ok=True)
     figure.savefig("output/funnel_map.png", dpi=90)

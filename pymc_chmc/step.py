@@ -23,7 +23,7 @@ from pymc_chmc.call.request import Request
 from pymc_chmc.call.stepping import Stepping, fingerprint
 from pymc_chmc.call.tally import Tally
 from pymc_chmc.compiler.symbolic.layout import Layout, Point
-from pymc_chmc.kernels.hmc import loading
+from pymc_chmc.kernels import loading
 from pymc_chmc.kernels.interface import Chain, Start
 from pymc_chmc.kernels.options import DEFAULT_TARGET_ACCEPT, Options
 from pymc_chmc.kernels.stats import STAT_NAMES, STATS, column

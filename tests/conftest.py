@@ -34,15 +34,8 @@ def _no_c_compiler():
 
 # These see PyMC only through a density that other tests check under each version.
 BELOW_PYMC = (
-    "chain/",
-    "core/",
-    "maps/",
-    "machine/",
-    "native/",
-    "warmup/",
-    "test_chaos",
-    "test_layers",
-    "test_other_machines",
+    *("kernels/hmc/", "machine/", "native/", "test_emulation", "test_every_map", "test_fits"),
+    *("test_scale_map", "test_lyapunov", "test_layers"),
 )
 
 

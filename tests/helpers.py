@@ -16,9 +16,10 @@ from scipy import stats
 import pymc_chmc
 from pymc_chmc import ChaoticHMC
 from pymc_chmc.bridge import compat
+from pymc_chmc.kernels.hmc.kernel import HmcKernel
 from pymc_chmc.kernels.interface import Context, Start, draws_of
 from pymc_chmc.kernels.options import Options
-from pymc_chmc.planner import plan
+from pymc_chmc.maps.scale_map.shared import ScaleMaps
 from pymc_chmc.report.account import Account
 from pymc_chmc.store.store import Store
 from pymc_chmc.target.density import Density
@@ -106,9 +107,20 @@ def compiled(build):
     return density, density.layout.flatten(point)
 
 
+@functools.cache
+def _scale_maps(density):
+    return ScaleMaps(density.model, density.variables, density.layout, density.read())
+
+
+def hmc(density, **options):
+    """Return the kernel of Hamiltonian transitions. A density's map is fitted once."""
+    options = Options(**options)
+    return HmcKernel(density, options, _scale_maps(density) if options.follows_scales else None)
+
+
 def new_chain(density, start, seed, tune, **options):
-    """Return a chain of Hamiltonian transitions that has made no draw."""
-    kernel = plan(density, Options(emulate=False, **options))
+    """Return a chain of that kernel which has made no draw."""
+    kernel = hmc(density, **options)
     start = Start(np.asarray(start, float), tune)
     return kernel.start(start, Context(np.random.default_rng(seed)))
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from pymc_chmc.call.preparing import prepare
 from pymc_chmc.call.request import Request
-from pymc_chmc.kernels.hmc.loading import compiling_ahead
+from pymc_chmc.kernels.loading import compiling_ahead
 from pymc_chmc.report import alerts
 from pymc_chmc.report.progress import ChainBars
 from pymc_chmc.store.folder import Folder

@@ -10,8 +10,8 @@ import numpy as np
 from pymc_chmc.bridge import compat
 from pymc_chmc.call.request import Request
 from pymc_chmc.compiler.symbolic.layout import Point
-from pymc_chmc.kernels.hmc.loading import load_for_threads
 from pymc_chmc.kernels.interface import State
+from pymc_chmc.kernels.loading import load_for_threads
 from pymc_chmc.native import blas
 from pymc_chmc.report import alerts
 from pymc_chmc.report.account import SAMPLER_ATTRS, Account

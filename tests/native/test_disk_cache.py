@@ -31,7 +31,7 @@ def fit(names):
     from pymc_chmc import ChaoticHMC
     step = ChaoticHMC(model=model(names), rewrite=False)
     point, (record,) = step.step(model(names).initial_point())
-    assert step._density.address
+    assert step._target.address
     expected = sum(stats.norm(*PRIORS[name]).logpdf(point[name]).sum() for name in names)
     assert abs(record["lp"] - expected) < 1e-6
 

@@ -86,7 +86,8 @@ def _move(
     totals, receivers, amounts, accepted = scratch[0], scratch[1], scratch[2], 0
     first, last = move.colour_ends[colour], move.colour_ends[colour + 1]
     for k in range(first, last):
-        if giver < (size := move.group_ends[k + 1] - move.group_ends[k]):
+        size = move.group_ends[k + 1] - move.group_ends[k]
+        if giver < size:
             receivers[k] = (giver + 1 + int(uniform(stream) * (size - 1))) % size
             amount = math.floor((abs(totals[k]) + 1.0) ** (uniform(stream) ** 2))
             amounts[k] = amount if uniform(stream) < 0.5 else -amount

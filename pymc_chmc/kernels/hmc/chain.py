@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_chmc.kernels.hmc import ahead, loop
+from pymc_chmc.kernels import ahead
+from pymc_chmc.kernels.hmc import loop
 from pymc_chmc.kernels.hmc.integrators import FORCE, MOMENTUM, WHITENED
 from pymc_chmc.kernels.hmc.state import HmcState
 from pymc_chmc.kernels.hmc.warmup.schedule import WarmUp

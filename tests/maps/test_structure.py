@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from helpers import PythonOp, funnel
+from helpers import PythonOp, funnel, hmc
 from pytensor import sparse as symbolic
 from scipy import sparse
 
@@ -168,7 +168,7 @@ def fitted(build):
         model = build() or model
     point = model.initial_point(0)
     density = Density(model, model.value_vars, point, INTERPRETED)
-    return density, density.proposal(density.layout.flatten(point))
+    return density, hmc(density).proposal(density.layout.flatten(point))
 
 
 def misfit(build, reach):
@@ -272,7 +272,7 @@ def test_the_fit_forms_nothing_of_size_d_squared():
         noisy(walk, np.random.default_rng(3).normal(np.sin(np.arange(size) / 50)))
     density = Density(model, model.value_vars, model.initial_point(0), INTERPRETED)
     tracemalloc.start()
-    proposal = density.proposal(np.zeros(density.size))
+    proposal = hmc(density).proposal(np.zeros(density.size))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert proposal.maps.stats()["metric_latents"] == size + 1

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_chmc.kernels.hmc import ahead
+from pymc_chmc.kernels import ahead
 from pymc_chmc.kernels.hmc.chain import HmcChain
 from pymc_chmc.kernels.hmc.state import HmcState
 from pymc_chmc.kernels.interface import Context

@@ -174,6 +174,6 @@ def test_shared_sparse_data():
 def test_another_back_end_reaches_the_same_kernel():
     model = normal(3)()
     steps = [ChaoticHMC(model=model, compile_kwargs={"mode": m}) for m in ("NUMBA", "FAST_COMPILE")]
-    assert [bool(step._density.address) for step in steps] == [True, False]
+    assert [bool(step._target.address) for step in steps] == [True, False]
     native, callback = (run_step(model, 20, 0, step).posterior["x"] for step in steps)
     np.testing.assert_allclose(native, callback, atol=1e-8)

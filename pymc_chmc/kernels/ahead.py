@@ -15,7 +15,7 @@ import sys, types
 sys.path[:] = sys.argv[2:]
 package = sys.modules["pymc_chmc"] = types.ModuleType("pymc_chmc")
 package.__path__ = [sys.argv[1]]
-from pymc_chmc.kernels.hmc.loading import load_kernel, load_small_parts
+from pymc_chmc.kernels.loading import load_kernel, load_small_parts
 load_kernel()
 print(flush=True)
 load_small_parts()
@@ -58,6 +58,6 @@ def wait_for_kernel() -> None:
 
 
 def _start() -> subprocess.Popen[bytes]:
-    command = [sys.executable, "-c", _SCRIPT, str(Path(__file__).parents[2]), *map(str, sys.path)]
+    command = [sys.executable, "-c", _SCRIPT, str(Path(__file__).parents[1]), *map(str, sys.path)]
     silent = subprocess.DEVNULL
     return subprocess.Popen(command, stdin=silent, stdout=subprocess.PIPE, stderr=silent)

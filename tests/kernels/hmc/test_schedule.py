@@ -61,9 +61,9 @@ def test_acceptance_follows_its_target(target):
 def test_the_kernel_is_fixed_after_warm_up():
     chain = warmed_up(awkward, 0)
     state = chain.state
-    before = pickle.dumps((chain.plan, chain.tuners, chain.maps))
+    before = pickle.dumps((state.plan, state.tuners, state.maps))
     draws_of(chain, 2000)
-    assert before == pickle.dumps((chain.plan, chain.tuners, chain.maps))
+    assert before == pickle.dumps((state.plan, state.tuners, state.maps))
 
 
 def test_auto_forms_nothing_of_size_d_squared():

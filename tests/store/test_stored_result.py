@@ -46,7 +46,7 @@ def test_a_result_keeps_its_draws_when_its_store_goes_on(tmp_path):
 def interrupt_after(count, monkeypatch):
     def add_and_stop(store, index, segment):
         add(store, index, segment)
-        if segment.seeded.chain.draw >= count:
+        if segment.seeded.draw >= count:
             store.save(index, segment.seeded)
             raise KeyboardInterrupt
 

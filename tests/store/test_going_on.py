@@ -168,7 +168,7 @@ def test_warm_start_rebuilds_the_map_and_mixes_as_well_as_a_full_warm_up(caplog)
 @pytest.mark.any_pymc
 def test_a_refit_bends_the_tails_that_the_new_posterior_has_and_no_others():
     def bent(idata):
-        found = [chain["maps"].find(Bends) for chain in record.read("resume", idata).chains]
+        found = [chain["state"].maps.find(Bends) for chain in record.read("resume", idata).chains]
         return [set() if bends is None else set(bends.coordinates.tolist()) for bends in found]
 
     with pm.Model() as model:

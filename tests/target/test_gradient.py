@@ -46,7 +46,7 @@ def assert_lp(step, point, data):
 def test_the_switch(rewrite, kind):
     model = counts(rows(500))
     step = ChaoticHMC(model=model, rewrite=rewrite)
-    assert type(step._density.program) is kind
+    assert type(step._target.program) is kind
     assert_lp(step, model.initial_point(), rows(500))
 
 
@@ -59,7 +59,7 @@ def test_new_data_count_between_chains_and_in_mid_chain():
 
 
 def test_a_copy_in_another_process_would_compute_the_same():
-    density = ChaoticHMC(model=counts(rows(500)))._density
+    density = ChaoticHMC(model=counts(rows(500)))._target
     copy, points = pickle.loads(cloudpickle.dumps(density)), np.array([[0.1], [-0.7]])
     np.testing.assert_array_equal(Evaluator(copy).map(points), Evaluator(density).map(points))
 
@@ -99,7 +99,7 @@ def _in_a_loop(x):
 def test_pytensor_compiles_only_the_terms_that_vector_code_cannot(identity):
     with pm.Model() as model:
         pm.Normal("y", identity(pm.Normal("x")), observed=2.0)
-    assert isinstance(ChaoticHMC(model=model)._density.program.remainder, CompiledGraph)
+    assert isinstance(ChaoticHMC(model=model)._target.program.remainder, CompiledGraph)
     idata = pymc_chmc.sample(500, tune=200, chains=2, random_seed=1, model=model, **QUIET)
     assert_normal(idata.posterior["x"], 1, 0.5**0.5)
 
@@ -122,7 +122,7 @@ def test_vector_code_that_is_wrong_is_not_used(monkeypatch, caplog):
     monkeypatch.setattr(VectorProgram, "__call__", lambda _, __, target: target.fill(0))
     model = counts(rows(500))
     step = ChaoticHMC(model=model)
-    assert type(step._density.program) is CompiledGraph
+    assert type(step._target.program) is CompiledGraph
     assert_lp(step, model.initial_point(), rows(500))
     assert "Please report it" in caplog.text
     caplog.clear()

@@ -108,7 +108,7 @@ from test_store import pymc_chmc, sample, schools, store
 save = store.Store.save
 def save_and_die(self, index, seeded):
     save(self, index, seeded)
-    if seeded.chain.draw:
+    if seeded.draw:
         os.kill(os.getpid(), signal.SIGKILL)
 store.Store.save, store.Store.remote_numbers, store._SAVE_SECONDS = save_and_die, 33 * 70, 0.0
 sample(schools(), store=sys.argv[1], executor=ProcessPoolExecutor(1, get_context("fork")))
@@ -140,7 +140,7 @@ def test_another_release_starts_an_unfinished_warm_up_again(tmp_path, monkeypatc
 
     def save_and_crash(self, index, seeded):
         save(self, index, seeded)
-        if seeded.chain.draw:
+        if seeded.draw:
             raise Crash
 
     with monkeypatch.context() as patch:

@@ -12,7 +12,6 @@ import xarray as xr
 from helpers import (
     MAX_Z,
     QUIET,
-    PythonOp,
     assert_mean,
     handled,
     run_step,
@@ -409,15 +408,14 @@ def test_the_plain_step_takes_them_unless_another_step_or_its_options_are_given(
     assert handling([step]) == summed
 
 
-def test_a_model_that_cannot_be_read_keeps_pymcs_steps():
-    with pm.Model() as model:
-        pm.Normal("y", PythonOp()(pm.Normal("x") + pm.Bernoulli("z", 0.5)), observed=1.0)
+def test_a_model_with_no_vector_code_keeps_pymcs_steps():
+    model = model_of(labels)
     assert Account.read(
-        pymc_chmc.sample(20, tune=20, cores=1, model=model, **SETTINGS)
+        pymc_chmc.sample(20, tune=20, cores=1, model=model, rewrite=False, **SETTINGS)
     ).in_pymc_loop
-    assert ChaoticHMC(model=model).var_names == ("x",)
+    assert ChaoticHMC(model=model, rewrite=False).var_names == ("x",)
     with pytest.raises(ValueError, match="discrete z, which ChaoticHMC cannot take"):
-        ChaoticHMC(model.free_RVs, model=model)
+        ChaoticHMC(model.free_RVs, model=model, rewrite=False)
 
 
 def test_a_sum_that_costs_too_much_is_not_made():
@@ -429,3 +427,17 @@ def test_a_sum_that_costs_too_much_is_not_made():
         idata = pymc_chmc.sample(200, **SETTINGS | {"chains": 8})
     assert "summed out" not in handled(idata)["change"]
     assert (idata.posterior["change"].median("draw") == 700).all()
+
+
+def test_a_draw_that_ctrl_c_cut_off_is_not_returned(monkeypatch):
+    def interrupted(chain, positions, helds, first):
+        if first >= 150:
+            raise KeyboardInterrupt
+        return sampled(chain, positions, helds, first)
+
+    sampled = DiscreteChain._sampled
+    monkeypatch.setattr(DiscreteChain, "_sampled", interrupted)
+    monkeypatch.setattr("pymc_chmc.run.pool._LOCAL_NUMBERS", 50 * 4)
+    with pytest.warns(UserWarning, match="interrupted"):
+        idata = pymc_chmc.sample(tune=100, model=model_of(labels), **SETTINGS | {"chains": 1})
+    assert idata.posterior.sizes["draw"] == 50

@@ -99,6 +99,6 @@ def test_an_error_in_compiled_code_reaches_the_user():
         x = pm.Normal("x")
         pm.Potential("check", Assert("x is too large")(0.1 * x, pt.lt(x, 1.5)))
         step = pymc_chmc.ChaoticHMC()
-    assert step._density.address
+    assert step._target.address
     with pytest.raises(AssertionError, match="x is too large"):
         run_step(model, step=step)

@@ -5,6 +5,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from helpers import hmc
 from oracle import assert_read, output_at, read_whole
 from pytensor.ifelse import ifelse
 from pytensor.tensor.signal import convolve1d
@@ -193,7 +194,7 @@ def test_a_model_with_named_dims_gets_the_code_of_its_plain_twin():
     ours, twin = (read_whole(model)[0] for model in (named, plain))
     np.testing.assert_allclose(*(output_at(x, np.cos(np.arange(31.0))) for x in (ours, twin)))
     assert ours.cost() == pytest.approx(twin.cost(), rel=0.2)
-    assert ours.scale_maps.stat_names == twin.scale_maps.stat_names == ["follows_scale"]
+    assert hmc(ours).stats == hmc(twin).stats == ["follows_scale"]
 
 
 def test_deterministics_of_any_type():

@@ -132,6 +132,7 @@ _LATER = {
     "format_4/emulated": _ridge,
     "format_4/sliced": _angle,
     "format_4/limited": _shapes,
+    "format_4/indicators": _indicators,
 }
 
 

@@ -14,6 +14,7 @@ from helpers import (
     assert_quantiles,
     compiled,
     funnel,
+    hmc,
     run_kernel,
     run_step,
     warmed_up,
@@ -22,6 +23,7 @@ from scipy import stats
 
 import pymc_chmc
 from pymc_chmc import ChaoticHMC
+from pymc_chmc.kernels.hmc.kernel import HmcKernel
 from pymc_chmc.kernels.interface import draws_of
 from pymc_chmc.maps.interface import Composition
 from pymc_chmc.maps.scale_map.compiled.linearised import LinearisedGaussian
@@ -85,11 +87,11 @@ def test_the_first_order_of_the_map_is_exact(monkeypatch):
 def spoil(monkeypatch, build, change, to_beat):
     """Give the model's chains a map whose scales' terms have been changed."""
     density, start = compiled(build)
-    proposal = density.proposal(start)
+    proposal = hmc(density).proposal(start)
     (gaussian,) = proposal.maps.maps
     spoilt = Composition([change(gaussian)])
     monkeypatch.setattr(
-        density, "proposal", lambda _: proposal._replace(maps=spoilt, to_beat=to_beat)
+        HmcKernel, "proposal", lambda *_: proposal._replace(maps=spoilt, to_beat=to_beat)
     )
 
 
