@@ -74,12 +74,12 @@ def test_an_index_out_of_range_is_refused_with_the_size(call, pick):
             call()
 
 
-@both_ways
-def test_an_index_in_a_deterministic_is_checked(call):
-    with pm.Model():
+@pytest.mark.parametrize("sample", [run_step, lambda model: pymc_chmc.sample(model=model)])
+def test_an_index_in_a_deterministic_is_checked(sample):
+    with pm.Model() as model:
         pm.Deterministic("picked", pm.Normal("x", shape=3)[CODES])
         with pytest.raises(IndexError, match=r"index 3 .* size 3"):
-            call()
+            sample(model)
 
 
 @pytest.mark.parametrize("new", [{"codes": CODES}, {"weights": [1.0, 1.0]}])

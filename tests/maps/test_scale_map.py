@@ -166,7 +166,7 @@ def test_the_map_is_exact_beside_a_step_that_changes_the_density():
     with pm.Model() as model:
         side, log_scale = pm.Bernoulli("side", 0.3), pm.Normal("log_scale")
         pm.Normal("x", 0, np.exp(log_scale + 0.3 * side), shape=8)
-    idata = run_step(model, 3000, 500)
+    idata = run_step(model, 3000, 500, ChaoticHMC(model.continuous_value_vars, model=model))
     assert idata.sample_stats["follows_log_scale"].all()
     assert_mean(idata.posterior["side"], 0.3)
     assert_quantiles(idata.posterior["log_scale"], stats.norm.ppf)

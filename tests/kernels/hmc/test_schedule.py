@@ -78,9 +78,9 @@ def test_auto_forms_nothing_of_size_d_squared():
 
 
 def test_only_a_slowly_drifting_energy_is_overrelaxed():
-    assert warmed_up(funnel, 0, metric="static").chain.plan.overrelax
-    assert not warmed_up(funnel, 0, metric="static", n_steps=10).chain.plan.overrelax
-    assert not warmed_up(normal(10), 0).chain.plan.overrelax
+    assert warmed_up(funnel, 0, metric="static").state.plan.overrelax
+    assert not warmed_up(funnel, 0, metric="static", n_steps=10).state.plan.overrelax
+    assert not warmed_up(normal(10), 0).state.plan.overrelax
 
 
 def test_a_long_way_out_of_the_neck_leaves_no_long_paths_behind():
