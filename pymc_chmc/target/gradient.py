@@ -14,6 +14,7 @@ from pytensor.graph.replace import clone_replace
 from pymc_chmc.bridge import compat
 from pymc_chmc.compiler.expressions.nodes import UnsupportedError
 from pymc_chmc.compiler.fallback.compiled_graph import CompiledGraph
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.compiler.reader.terms import Reading, read_density
 from pymc_chmc.compiler.symbolic import reference
 from pymc_chmc.compiler.symbolic.layout import Layout, join
@@ -111,7 +112,7 @@ class GradientBuilder:
         logp = clone_replace(self._logp, self._replacements, rebuild_strict=False)
         probe, expected = reference.probe(self._position, logp, example)
         remainder = None
-        if reading.unread and reading.logp.op != "constant":
+        if reading.unread and reading.logp.op != Ops.CONSTANT:
             remainder = self._compiled(self._graph(pt.add(*reading.unread)), example)
         elif reading.unread:
             return self._compiled(self._graph(self._logp), example)

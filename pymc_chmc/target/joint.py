@@ -29,6 +29,7 @@ from pymc_chmc.compiler.expressions.nodes import (
     scattered,
 )
 from pymc_chmc.compiler.expressions.rewriting import rewritten
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.compiler.machine.primitives import ANY
 from pymc_chmc.compiler.reader.reader import Reader
 from pymc_chmc.compiler.reader.tensors import Live, Value
@@ -66,7 +67,7 @@ def _within_types(logp: Node, sources: dict[Any, Node]) -> tuple[Node, dict[Any,
     (logp,) = rewritten([logp], {sources[v]: x for v, x in free.items()})
     for variable, source in free.items():
         values, (low, high) = gather(source, np.arange(source.size - 1)), _range(variable.dtype)
-        inside = apply("less_equal", low, values) * apply("less_equal", values, high)
+        inside = apply(Ops.LESS_EQUAL, low, values) * apply(Ops.LESS_EQUAL, values, high)
         logp += row_sum(select(inside, 0, -math.inf), source.size - 1)
     return logp, free
 

@@ -19,6 +19,7 @@ from pymc_chmc.compiler.machine.frame import BYTES, WORDS
 from pymc_chmc.compiler.machine.instructions import OPCODES
 from pymc_chmc.compiler.machine.interpreter import BLOCK, CALL, REPEAT
 from pymc_chmc.compiler.machine.lanes import WIDTH
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.compiler.machine.primitives import PRIMITIVES
 
 Word = int | Address
@@ -57,7 +58,7 @@ class Assembler:
                 elsewhere = (maker for maker in step.streamed if maker not in members)
                 self._kept.update(maker.result for maker in (*step.awaited, *elsewhere))
         for loop in loops:
-            if loop[0].op == "loop":
+            if loop[0].op == Ops.LOOP:
                 self._scan(loop[0].result)
             elif loop[0].op in WHOLE:
                 self._whole(loop[0])
@@ -67,7 +68,7 @@ class Assembler:
     def home(self, node: Node) -> Address:
         """Return where all of a node's rows are kept."""
         if node not in self._homes:
-            if node.op == "constant":
+            if node.op == Ops.CONSTANT:
                 self._homes[node] = self.memory.rows(node.data)
             elif schedule.is_view(node):
                 self._homes[node] = self.home(node.args[0]).plus(int(node.data[0]))
@@ -110,16 +111,16 @@ class Assembler:
 
     def _of_step(self, step: Step, result: list[Word], inputs: list[list[Word]]) -> list[Word]:
         op = step.op
-        if (op, step.rows) == ("gather", 1):
+        if (op, step.rows) == (Ops.GATHER, 1):
             element = self.home(step.inputs[0]).plus(int(step.data[0]))
             return _instruction("read_scalar", 0, result, _fixed(element))
-        if (op, step.rows) == ("scatter", 1):
+        if (op, step.rows) == (Ops.SCATTER, 1):
             element = self.home(step.result).plus(int(step.data[0]))
             return _instruction("add_scalar", 0, _fixed(element), *inputs)
-        if op in ("gather", "scatter"):
-            indices = self.memory.indices(step.data, op == "gather")
+        if op in (Ops.GATHER, Ops.SCATTER):
+            indices = self.memory.indices(step.data, op == Ops.GATHER)
             return _instruction(op, 0, result, *inputs, [indices, _INDEX_BYTES, -1])
-        if op in ("product", "transposed_product"):
+        if op in (Ops.PRODUCT, Ops.TRANSPOSED_PRODUCT):
             columns, matrix = step.data.shape[1], self.memory.panels(step.data)
             return _instruction(op, columns, result, *inputs, [matrix, BYTES * columns, -1])
         if op in PRIMITIVES and PRIMITIVES[op].in_scipy:
@@ -131,24 +132,24 @@ class Assembler:
         """Fortran stores by columns, so it sees each matrix transposed."""
         result, inputs = self.home(step.result), [self.home(x) for x in step.inputs]
         rows: list[Word] = [result, BYTES, -1]
-        if step.op in ("running_sum", "pick", "place"):
-            length, count = step.data[::-1] if step.op == "running_sum" else step.data
+        if step.op in (Ops.RUNNING_SUM, Ops.PICK, Ops.PLACE):
+            length, count = step.data[::-1] if step.op == Ops.RUNNING_SUM else step.data
             words = _instruction(step.op, length, *map(_fixed, [result, *inputs]))
             self._loop(1, [*words[:-1], count])
             return
-        if step.op == "matmul":
+        if step.op == Ops.MATMUL:
             (m, k, n, (left, right)), (a, b) = step.data, inputs
             factors = (b, n if right == "N" else k, a, k if left == "N" else m)
             self._fortran("dgemm", right, left, n, m, k, 1.0, *factors, 0.0, result, n)
             return
-        if step.op == "gram":
+        if step.op == Ops.GRAM:
             k, n = step.data
             self._fortran("dsyrk", "U", "N", n, k, 1.0, inputs[0], n, 0.0, result, n)
             return
         size = step.inputs[-1].size
-        matrix = self.memory.reserve(VALUES, size) if step.op == "determinant" else result
+        matrix = self.memory.reserve(VALUES, size) if step.op == Ops.DETERMINANT else result
         self._copy(matrix, inputs[-1], size)
-        if step.op == "solve":
+        if step.op == Ops.SOLVE:
             n, m, flipped = step.data
             if m == 1:
                 self._fortran("dtrsv", "U", "TN"[flipped == "T"], "N", n, inputs[0], n, result, 1)
@@ -156,18 +157,18 @@ class Assembler:
             self._fortran("dtrsm", "R", "U", flipped, "N", m, n, 1.0, inputs[0], n, result, m)
             return
         (n,), status = step.data, self.memory.reserve(VALUES, 1)
-        if step.op in ("cholesky", "inverse"):
+        if step.op in (Ops.CHOLESKY, Ops.INVERSE):
             self._fortran(
-                "dpotrf" if step.op == "cholesky" else "dpotri", "U", n, result, n, status
+                "dpotrf" if step.op == Ops.CHOLESKY else "dpotri", "U", n, result, n, status
             )
-        elif step.op == "eigen":
+        elif step.op == Ops.EIGEN:
             reals, integers = (self._work(2 * n * n + 6 * n + 1), self._work(5 * n + 3))
             self._fortran(
                 "dsyevd", "V", "L", n, result, n, result.plus(size), *reals, *integers, status
             )
         else:
             self._fortran("dgetrf", n, n, matrix, n, pivots := self._work(n)[0], status)
-            if step.op == "determinant":
+            if step.op == Ops.DETERMINANT:
                 self._loop(1, _instruction(step.op, n, *map(_fixed, (result, matrix, pivots))))
                 return
             self._fortran("dgetri", n, result, n, pivots, *self._work(64 * n), status)

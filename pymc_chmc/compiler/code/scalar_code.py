@@ -11,6 +11,7 @@ from pymc_chmc.compiler.expressions.loops import Loop, Window
 from pymc_chmc.compiler.expressions.nodes import Node, UnsupportedError, in_order, new_input
 from pymc_chmc.compiler.machine.frame import BYTES, Operand
 from pymc_chmc.compiler.machine.lanes import DOUBLE, INDEX, WIDTH, WORD, Lanes, call_library
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.compiler.machine.primitives import PRIMITIVES
 
 _MOST_WORK, _MOST_OPERATIONS = 16_000, 8000  # before and after zeros vanish: a second to compile
@@ -89,7 +90,7 @@ def _emit(
         nodes = list(group)
         for some in (nodes[k : k + WIDTH] for k in range(0, len(nodes), WIDTH)) if op else ():
             rows = [[values[x] for x in node.args] for node in some]
-            values |= zip(some, _side_by_side(builder, op, rows), strict=True)
+            values |= zip(some, _side_by_side(builder, Ops(op), rows), strict=True)
         for node in () if op else nodes:
             if node.args:
                 code: Any = PRIMITIVES[node.op].code
@@ -101,7 +102,7 @@ def _emit(
     return values
 
 
-def _side_by_side(builder: Any, op: str, rows: list[list[Any]]) -> list[Any]:
+def _side_by_side(builder: Any, op: Ops, rows: list[list[Any]]) -> list[Any]:
     code = PRIMITIVES[op].code
     if code is None:
         return [call_library(builder, op, row) for row in rows]

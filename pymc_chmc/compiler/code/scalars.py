@@ -15,6 +15,7 @@ from pymc_chmc.compiler.expressions.nodes import (
     in_order,
 )
 from pymc_chmc.compiler.expressions.rewriting import rewritten
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.compiler.machine.primitives import PRIMITIVES
 
 Elements = list[Node]
@@ -23,14 +24,16 @@ Elements = list[Node]
 def work(outputs: Sequence[Node]) -> int:
     """Return about how many scalar operations there are, before any vanish."""
     total = 0
-    for node in (x for x in in_order(outputs) if x.args and x.op not in ("gather", "join")):
-        if node.op == "collect":
-            total += sum(r.rows if r.op != "transposed_product" else r.data.size for r in node.data)
-        elif node.op in ("pick", "place"):
+    for node in (x for x in in_order(outputs) if x.args and x.op not in (Ops.GATHER, Ops.JOIN)):
+        if node.op == Ops.COLLECT:
+            total += sum(
+                r.rows if r.op != Ops.TRANSPOSED_PRODUCT else r.data.size for r in node.data
+            )
+        elif node.op in (Ops.PICK, Ops.PLACE):
             total += 2 * node.data[0] * node.data[1]
         else:
             total += 2 * unrolled.work(node) or (
-                node.data.size if node.op == "product" else node.size
+                node.data.size if node.op == Ops.PRODUCT else node.size
             )
     return total
 
@@ -49,10 +52,10 @@ def _spread(elements: Elements, size: int) -> Elements:
     return elements * size if len(elements) == 1 else elements
 
 
-def _apply(op: str, *args: Node) -> Node:
-    if op in ("mul", "scale") and 0 in (args[0].number, args[1].number):
+def _apply(op: Ops, *args: Node) -> Node:
+    if op in (Ops.MUL, Ops.SCALE) and 0 in (args[0].number, args[1].number):
         return constant(0)
-    return args[0] if op in ("div", "shrink") and args[0].number == 0 else apply(op, *args)
+    return args[0] if op in (Ops.DIV, Ops.SHRINK) and args[0].number == 0 else apply(op, *args)
 
 
 def _sum(terms: Elements) -> Node:
@@ -65,7 +68,7 @@ def _sum(terms: Elements) -> Node:
 
 def _times(matrix: np.ndarray, vector: Elements) -> Elements:
     return [
-        _sum([_apply("mul", vector[k], constant(row[k])) for k in np.flatnonzero(row)])
+        _sum([_apply(Ops.MUL, vector[k], constant(row[k])) for k in np.flatnonzero(row)])
         for row in matrix
     ]
 
@@ -74,43 +77,43 @@ def _collected(size: int, args: list[Elements], routes: Sequence[Route]) -> Elem
     terms: list[Elements] = [[] for _ in range(size)]
     for source, route in zip(args, routes, strict=True):
         source, places = _spread(source, route.rows), route.data
-        if route.op == "transposed_product":
+        if route.op == Ops.TRANSPOSED_PRODUCT:
             source, places = _times(route.data.T, source), range(size)
         for place, term in zip(
-            [0] * route.rows if route.op == "sum" else places, source, strict=True
+            [0] * route.rows if route.op == Ops.SUM else places, source, strict=True
         ):
             terms[place].append(term)
     return list(map(_sum, terms))
 
 
 def _elements(node: Node, args: list[Elements]) -> Elements:
-    if node.op == "constant":
+    if node.op == Ops.CONSTANT:
         return list(map(constant, node.data))
-    if node.op in ("copy", "given"):
+    if node.op in (Ops.COPY, Ops.GIVEN):
         return args[0]
     if node.op in PRIMITIVES and not PRIMITIVES[node.op].in_scipy:
         return [
             _apply(node.op, *row)
             for row in zip(*(_spread(x, node.size) for x in args), strict=True)
         ]
-    if node.op == "gather":
+    if node.op == Ops.GATHER:
         return [args[0][index] for index in node.data]
-    if node.op in ("collect", "join"):
+    if node.op in (Ops.COLLECT, Ops.JOIN):
         return _collected(node.size, args, node.data)
-    if node.op == "product":
+    if node.op == Ops.PRODUCT:
         return _times(node.data, args[0])
-    if node.op == "running_sum":
+    if node.op == Ops.RUNNING_SUM:
         lines = (args[0][k : k + node.data[1]] for k in range(0, len(args[0]), node.data[1]))
         return [x for line in lines for x in itertools.accumulate(line)]
-    if node.op in ("pick", "place"):
+    if node.op in (Ops.PICK, Ops.PLACE):
         return _by_live_index(node.op, args[0], args[1], node.data[0])
     raise UnsupportedError(f"{node.op} has no scalar form")
 
 
-def _by_live_index(op: str, values: Elements, index: Elements, length: int) -> Elements:
+def _by_live_index(op: Ops, values: Elements, index: Elements, length: int) -> Elements:
     """An index that is out of range is NaN already, and `0·index` passes that on."""
-    is_at = [[apply("equal", each, k) for k in range(length)] for each in index]
-    if op == "pick":
+    is_at = [[apply(Ops.EQUAL, each, k) for k in range(length)] for each in index]
+    if op == Ops.PICK:
         return [
             _sum([*map(_chosen, row, values), 0 * each])
             for row, each in zip(is_at, index, strict=True)
@@ -120,4 +123,4 @@ def _by_live_index(op: str, values: Elements, index: Elements, length: int) -> E
 
 
 def _chosen(condition: Node, value: Node) -> Node:
-    return apply("select", condition, value, 0)
+    return apply(Ops.SELECT, condition, value, 0)

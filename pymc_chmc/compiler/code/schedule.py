@@ -7,8 +7,9 @@ from typing import Any
 from pymc_chmc.compiler.code.fusion import fused_forms
 from pymc_chmc.compiler.expressions.dense import WHOLE
 from pymc_chmc.compiler.expressions.nodes import Node, in_order, is_run
+from pymc_chmc.compiler.machine.ops import Ops
 
-SUMS = ("collect", "join")
+SUMS = (Ops.COLLECT, Ops.JOIN)
 
 
 @dataclass(eq=False)
@@ -26,12 +27,12 @@ class Step:
     @property
     def reads_by_row(self) -> bool:
         """Whether a row needs only the same row of its inputs."""
-        return self.op not in ("gather", "product", *WHOLE)
+        return self.op not in (Ops.GATHER, Ops.PRODUCT, *WHOLE)
 
 
 def is_view(node: Node) -> bool:
     """Say whether a node is only a stretch of its input's memory."""
-    return node.op == "gather" and node.size > 1 and is_run(node.data)
+    return node.op == Ops.GATHER and node.size > 1 and is_run(node.data)
 
 
 def _steps(outputs: Sequence[Node]) -> list[Step]:
@@ -51,7 +52,7 @@ def _steps(outputs: Sequence[Node]) -> list[Step]:
             parts = zip(node.args, node.data, strict=True)
             own = [Step(route.op, route.rows, node, (x,), route.data) for x, route in parts]
         else:
-            op = "copy" if node.op == "given" else node.op
+            op = Ops.COPY if node.op == Ops.GIVEN else node.op
             own = [Step(op, node.size, node, node.args, node.data)]
         for step in own:
             for given in step.inputs:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_chmc.compiler.expressions.nodes import Node, constant, filled, gather, make, new_input
+from pymc_chmc.compiler.machine.ops import Ops
 
 _OWN = -1
 
@@ -93,7 +94,7 @@ def loop(
     body = Loop(steps, states, [(x.row, x.moves) for x in streams], list(outputs), is_backward)
     args = [filled(carry.initial, carry.before.size) for carry in carries]
     args += [filled(x.whole, x.row.size * (steps if x.moves else 1)) for x in streams]
-    return make("loop", max(body.windows().size, 2), args, body)
+    return make(Ops.LOOP, max(body.windows().size, 2), args, body)
 
 
 def rows(array: Node, window: Window, steps: int) -> Node:
@@ -134,4 +135,4 @@ def adjoints(
 
 
 def _is_constant(node: Node) -> bool:
-    return node.op == "constant" or (node.op == "copy" and _is_constant(node.args[0]))
+    return node.op == Ops.CONSTANT or (node.op == Ops.COPY and _is_constant(node.args[0]))

@@ -14,10 +14,11 @@ from pymc_chmc.compiler.expressions.nodes import (
     gather,
     scattered,
 )
+from pymc_chmc.compiler.machine.ops import Ops
 
 
 def _finite(peak: Node) -> Node:
-    return dense.with_slopes(select(peak.then("abs").then("less", math.inf), peak, 0))
+    return dense.with_slopes(select(peak.then(Ops.ABS).then(Ops.LESS, math.inf), peak, 0))
 
 
 def scaled_weights(table: Node, shape: tuple[int, int]) -> tuple[Node, Node]:
@@ -25,17 +26,17 @@ def scaled_weights(table: Node, shape: tuple[int, int]) -> tuple[Node, Node]:
     (count, width), peak = shape, dense.with_slopes(table)
     while count > 1:  # the two halves overlap if the count is odd
         half = np.arange((count + 1) // 2 * width)
-        peak = gather(peak, half).then("maximum", gather(peak, half + count // 2 * width))
+        peak = gather(peak, half).then(Ops.MAXIMUM, gather(peak, half + count // 2 * width))
         peak, count = dense.with_slopes(peak), (count + 1) // 2
     peak = _finite(peak)
-    return (table - gather(peak, np.tile(np.arange(width), shape[0]))).then("exp"), peak
+    return (table - gather(peak, np.tile(np.arange(width), shape[0]))).then(Ops.EXP), peak
 
 
 def log_sums(table: Node, shape: tuple[int, int]) -> Node:
     """Return each slot's log of the sum of its weights."""
     weights, peak = scaled_weights(table, shape)
     slots = np.tile(np.arange(shape[1]), shape[0])
-    return collect(shape[1], [scattered(weights, slots)]).then("log") + peak
+    return collect(shape[1], [scattered(weights, slots)]).then(Ops.LOG) + peak
 
 
 def chosen(table: Node, shape: tuple[int, int], uniforms: Node) -> Node:
@@ -44,21 +45,21 @@ def chosen(table: Node, shape: tuple[int, int], uniforms: Node) -> Node:
     running = dense.running_sum(dense.transposed(weights, shape), (width, choices))
     slots = np.arange(width).repeat(choices)
     levels = uniforms * gather(running, choices * np.arange(1, width + 1) - 1)
-    passed = collect(width, [scattered(running.then("less_equal", gather(levels, slots)), slots)])
-    return passed.then("minimum", choices - 1)
+    passed = collect(width, [scattered(running.then(Ops.LESS_EQUAL, gather(levels, slots)), slots)])
+    return passed.then(Ops.MINIMUM, choices - 1)
 
 
 def peak_of(rows: Sequence[Node]) -> Node:
     """Return the shift that keeps exp of each row in range. It has no gradient."""
     peak = dense.with_slopes(rows[0])
     for row in rows[1:]:
-        peak = dense.with_slopes(peak.then("maximum", row))
+        peak = dense.with_slopes(peak.then(Ops.MAXIMUM, row))
     return _finite(peak)
 
 
 def by_rows(rows: Sequence[Node], uniforms: Node) -> tuple[Node, Node]:
     """Return `log_sums` and `chosen` of a table whose rows are apart, and need no look-ups."""
     peak = peak_of(rows)
-    *running, whole = itertools.accumulate((row - peak).then("exp") for row in rows)
-    first, *passed = (each.then("less_equal", uniforms * whole) for each in running)
-    return whole.then("log") + peak, sum(passed, first)
+    *running, whole = itertools.accumulate((row - peak).then(Ops.EXP) for row in rows)
+    first, *passed = (each.then(Ops.LESS_EQUAL, uniforms * whole) for each in running)
+    return whole.then(Ops.LOG) + peak, sum(passed, first)

@@ -17,6 +17,7 @@ from pymc_chmc.compiler.expressions.nodes import (
     numbered,
     scattered,
 )
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.compiler.passes.repeats import once_a_value
 
 SMALL_INVERSE = 6  # the search for pivots takes the square of this many nodes
@@ -52,7 +53,7 @@ def cholesky(a: Node, entries: Ints) -> Node:
     for j in range(len(own)):
         known = _products(factor, own[j:, :j].swapaxes(0, 1), factor, own[j, :j, None])
         column, rows = gather(a, entries[j:, j]) - known, numbered(own[j:, j].shape)
-        pivot = apply("sqrt", gather(column, rows[0]))
+        pivot = apply(Ops.SQRT, gather(column, rows[0]))
         column /= gather(pivot, np.broadcast_to(rows[0], rows.shape))
         factor = _with(factor, own.size, column, own[j:, j])
     return factor
@@ -83,30 +84,33 @@ def eliminated(a: Node, entries: Ints) -> tuple[Node, Node, Node]:
 
     for j in range(n):
         for i in range(j + 1, n):
-            swaps = apply("less", *(apply("abs", gather(rows[k], own[j])) for k in (j, i)))
+            swaps = apply(Ops.LESS, *(apply(Ops.ABS, gather(rows[k], own[j])) for k in (j, i)))
             rows[j], rows[i] = (
-                apply("select", along(swaps), rows[x], rows[y]) for x, y in ((i, j), (j, i))
+                apply(Ops.SELECT, along(swaps), rows[x], rows[y]) for x, y in ((i, j), (j, i))
             )
-            sign = apply("select", swaps, -sign, sign)
+            sign = apply(Ops.SELECT, swaps, -sign, sign)
         pivot = gather(rows[j], own[j])
-        logarithm, sign = logarithm + apply("abs", pivot).then("log"), sign * apply("sign", pivot)
+        logarithm, sign = (
+            logarithm + apply(Ops.ABS, pivot).then(Ops.LOG),
+            sign * apply(Ops.SIGN, pivot),
+        )
         # Under a pivot of 0 the column is all zeros, and the determinant must not be spoilt.
-        lead = rows[j] / along(apply("select", pivot, pivot, 1))
+        lead = rows[j] / along(apply(Ops.SELECT, pivot, pivot, 1))
         rows = [
             lead if i == j else row - along(gather(row, own[j])) * lead
             for i, row in enumerate(rows)
         ]
-    spoilt = gather(apply("select", sign, 0, np.nan), own[n:] % batch)
+    spoilt = gather(apply(Ops.SELECT, sign, 0, np.nan), own[n:] % batch)
     return join([gather(row, own[n:]) + spoilt for row in rows], [n * batch] * n), logarithm, sign
 
 
 def work(node: Node) -> int:
     """Return about how many products `spelled_out` would make, or 0 if it would change nothing."""
-    if node.op == "matmul":
+    if node.op == Ops.MATMUL:
         return int(np.prod(node.data[:3]))
-    if node.op in ("cholesky", "solve"):
-        return int(node.data[0] * (node.size + (node.op == "solve") * node.data[0] ** 2))
-    is_small = node.op in ("invert", "determinant") and node.data[0] <= SMALL_INVERSE
+    if node.op in (Ops.CHOLESKY, Ops.SOLVE):
+        return int(node.data[0] * (node.size + (node.op == Ops.SOLVE) * node.data[0] ** 2))
+    is_small = node.op in (Ops.INVERT, Ops.DETERMINANT) and node.data[0] <= SMALL_INVERSE
     return int(3 * node.data[0] ** 3) if is_small else 0
 
 
@@ -119,12 +123,12 @@ def _numbers(rows: int, columns: int, flipped: str = "N") -> Ints:
 def spelled_out(node: Node) -> Node:
     """Return a node of `dense.py` in these terms. A solve multiplies by the inverse."""
     a, b = node.args[0], node.args[-1]
-    if node.op == "cholesky":
+    if node.op == Ops.CHOLESKY:
         return cholesky(a, _numbers(*node.data * 2))
-    if node.op in ("invert", "determinant"):
+    if node.op in (Ops.INVERT, Ops.DETERMINANT):
         inverse, *rest = eliminated(a, _numbers(*node.data * 2))
-        return inverse if node.op == "invert" else join(rest, [1, 1])
-    if node.op == "matmul":
+        return inverse if node.op == Ops.INVERT else join(rest, [1, 1])
+    if node.op == Ops.MATMUL:
         m, k, n, (left, right) = node.data
         return matmul(a, _numbers(m, k, left), b, _numbers(k, n, right))
     n, m, flipped = node.data

@@ -3,9 +3,10 @@
 from collections import defaultdict
 
 from pymc_chmc.compiler.expressions.nodes import FEW_ROWS, Node, apply, constant
+from pymc_chmc.compiler.machine.ops import Ops
 
 _MOST_STEPS = 48
-_RISING = ("sigmoid", "exp", "tanh")
+_RISING = (Ops.SIGMOID, Ops.EXP, Ops.TANH)
 
 
 def cancelled(node: Node) -> Node:
@@ -13,17 +14,17 @@ def cancelled(node: Node) -> Node:
 
     s·p + s·(1 - p) is s, as under a Beta. σ(a - x) ≤ σ(b - x) is a ≤ b, as for ordered categories.
     """
-    if node.size > FEW_ROWS and node.op in ("add", "sub"):
+    if node.size > FEW_ROWS and node.op in (Ops.ADD, Ops.SUB):
         rest, terms = _terms(node)
         return node if terms else rest
-    if node.size > FEW_ROWS and node.op == "less_equal":
+    if node.size > FEW_ROWS and node.op == Ops.LESS_EQUAL:
         rest, terms = _terms(node.args[1] - node.args[0])
         sides = {weight: term for (term, factor), weight in terms.items() if factor.number == 1}
         if rest.number == 0 and len(terms) == 2 and sides.keys() == {1, -1}:
             high, low = sides[1], sides[-1]
             if high.op == low.op and high.op in _RISING:
                 gap = cancelled(high.args[0] - low.args[0])
-                return apply("less_equal", 0, gap) if gap.size == 1 else node
+                return apply(Ops.LESS_EQUAL, 0, gap) if gap.size == 1 else node
     return node
 
 
@@ -36,10 +37,10 @@ def _terms(node: Node) -> tuple[Node, dict[tuple[Node, Node], float]]:
         is_open = steps < _MOST_STEPS
         if term.size == 1:
             rest += term * factor * sign
-        elif is_open and term.op in ("add", "sub", "neg"):
+        elif is_open and term.op in (Ops.ADD, Ops.SUB, Ops.NEG):
             stack += [(x, factor, sign) for x in term.args[:-1]]
-            stack.append((term.args[-1], factor, sign if term.op == "add" else -sign))
-        elif is_open and term.op == "mul" and min(x.size for x in term.args) == 1:
+            stack.append((term.args[-1], factor, sign if term.op == Ops.ADD else -sign))
+        elif is_open and term.op == Ops.MUL and min(x.size for x in term.args) == 1:
             scalar, vector = sorted(term.args, key=lambda x: x.size)
             stack.append((vector, factor * scalar, sign))
         else:

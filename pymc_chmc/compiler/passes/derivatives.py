@@ -22,6 +22,7 @@ from pymc_chmc.compiler.expressions.nodes import (
     row_sum,
     scattered,
 )
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.compiler.machine.primitives import PRIMITIVES, flat
 
 _STEP = 1e-3
@@ -29,21 +30,21 @@ _STEP = 1e-3
 
 def _minus(g: Node) -> Node:
     """Put the sign on a factor that has no rows to work through, if there is one."""
-    for side, factor in enumerate(g.args if g.op in ("mul", "scale") else ()):
-        if factor.op == "constant" or factor.size < g.size:
+    for side, factor in enumerate(g.args if g.op in (Ops.MUL, Ops.SCALE) else ()):
+        if factor.op == Ops.CONSTANT or factor.size < g.size:
             return apply(g.op, *(-x if i == side else x for i, x in enumerate(g.args)))
     return -g
 
 
 def _times(g: Node, slope: Any) -> Node:
     """Return g·slope, and 0 where g is. (-g)·slope becomes -(g·slope), for a sum to absorb."""
-    if g.op == "neg" and g.size > 1:
+    if g.op == Ops.NEG and g.size > 1:
         return _minus(_times(g.args[0], slope))
-    return apply("scale", g, slope)
+    return apply(Ops.SCALE, g, slope)
 
 
 def _over(g: Node, divisor: Any) -> Node:
-    return apply("shrink", g, divisor)
+    return apply(Ops.SHRINK, g, divisor)
 
 
 def _of_select(g: Node, _: Node, condition: Node, a: Node, b: Node) -> list[Node | None]:
@@ -55,16 +56,16 @@ def _of_select(g: Node, _: Node, condition: Node, a: Node, b: Node) -> list[Node
 
 
 def _of_extreme(g: Node, y: Node, a: Node, _: Node) -> list[Node | None]:
-    first = apply("equal", y, a)
+    first = apply(Ops.EQUAL, y, a)
     return [select(first, g, 0), select(first, 0, g)]
 
 
 def _holds_data(node: Node) -> bool:
-    if node.op == "constant":
+    if node.op == Ops.CONSTANT:
         return node.size > 1 or node.number in (0, math.inf)
-    if node.op == "input":
+    if node.op == Ops.INPUT:
         return node.data is not None  # of a loop's body
-    return node.op in ("product", "collect", "join", "loop") and node.size > 1
+    return node.op in (Ops.PRODUCT, Ops.COLLECT, Ops.JOIN, Ops.LOOP) and node.size > 1
 
 
 def _unless_pinned(g: Node, x: Node, at_edge: Node) -> Node:
@@ -82,14 +83,14 @@ def _by_differences(y: Node, index: int) -> Node:
     It serves the shapes of SciPy's functions. Those that are positive are nearly linear in logs.
     """
     x, in_logs = y.args[index], PRIMITIVES[y.op].range[0] >= 0
-    step = _STEP * apply("minimum", size := apply("abs", x), apply("sqrt", size))
+    step = _STEP * apply(Ops.MINIMUM, size := apply(Ops.ABS, x), apply(Ops.SQRT, size))
 
     def at(steps: int) -> Node:
         value = apply(y.op, *y.args[:index], x + steps * step, *y.args[index + 1 :])
-        return apply("log", value) if in_logs else value
+        return apply(Ops.LOG, value) if in_logs else value
 
     slope = (8 * (at(1) - at(-1)) - (at(2) - at(-2))) / (12 * step)
-    slope = select(apply("less", apply("abs", slope), math.inf), slope, 0)
+    slope = select(apply(Ops.LESS, apply(Ops.ABS, slope), math.inf), slope, 0)
     return y * slope if in_logs else slope
 
 
@@ -99,43 +100,45 @@ def _from_table(g: Node, y: Node, *args: Node) -> list[Node | None]:
     slopes: Any = 1.0 if row.slope is None else row.slope(y, *args)
     for index, slope in enumerate(slopes if len(args) > 1 else [slopes]):
         slope = _by_differences(y, index) if slope is None else slope
-        is_negated = isinstance(slope, Node) and slope.op == "neg"
+        is_negated = isinstance(slope, Node) and slope.op == Ops.NEG
         share = -_times(g, -slope) if is_negated else _times(g, slope)
         if row.divisor is not None:
-            if (divisor := row.divisor(y, *args)).op == "sqrt":
-                share = _unless_pinned(share, args[0], apply("equal", divisor.args[0], 0))
+            if (divisor := row.divisor(y, *args)).op == Ops.SQRT:
+                share = _unless_pinned(share, args[0], apply(Ops.EQUAL, divisor.args[0], 0))
             share = _over(share, divisor)
         shares.append(share)
     return list(shares)
 
 
 def _of_power(g: Node, y: Node, x: Node, exponent: Node) -> list[Node | None]:
-    is_zero = apply("equal", x, 0)
-    by_base = _unless_pinned(g, x, is_zero * apply("less", exponent, 1))
-    by_exponent = apply("scale", y, select(is_zero, 0, apply("log", x)))
+    is_zero = apply(Ops.EQUAL, x, 0)
+    by_base = _unless_pinned(g, x, is_zero * apply(Ops.LESS, exponent, 1))
+    by_exponent = apply(Ops.SCALE, y, select(is_zero, 0, apply(Ops.LOG, x)))
     return [_times(by_base, exponent * power(x, exponent - 1)), _times(g, by_exponent)]
 
 
 def _of_softplus(g: Node, _: Node, x: Node, excess: Node) -> list[Node | None]:
-    slope = apply("sigmoid", x, excess.args[0]) if excess.op == "log1p" else sigmoid(x)
+    slope = apply(Ops.SIGMOID, x, excess.args[0]) if excess.op == Ops.LOG1P else sigmoid(x)
     return [_times(g, slope), None]
 
 
 # Each takes the adjoint, the result and the inputs, and gives each input's adjoint.
 _RULES: dict[str, Callable[..., list[Node | None]]] = {
-    "copy": lambda g, y, x: [g],
-    "neg": lambda g, y, x: [_minus(g)],
-    "square": lambda g, y, x: [_times(2 * g, x)],
-    "add": lambda g, y, a, b: [g, g],
-    "sub": lambda g, y, a, b: [g, _minus(g)],
-    **dict.fromkeys(["mul", "scale"], lambda g, y, a, b: [_times(g, b), _times(g, a)]),
-    **dict.fromkeys(["div", "share"], lambda g, y, a, b: [_over(g, b), -_times(_over(g, b), y)]),
-    "maximum": _of_extreme,
-    "minimum": _of_extreme,
-    "select": _of_select,
-    "pow": _of_power,
-    "softplus": _of_softplus,
-    "sigmoid": lambda g, y, x, decay: [_times(g, apply("bell", decay)), None],
+    Ops.COPY: lambda g, y, x: [g],
+    Ops.NEG: lambda g, y, x: [_minus(g)],
+    Ops.SQUARE: lambda g, y, x: [_times(2 * g, x)],
+    Ops.ADD: lambda g, y, a, b: [g, g],
+    Ops.SUB: lambda g, y, a, b: [g, _minus(g)],
+    **dict.fromkeys([Ops.MUL, Ops.SCALE], lambda g, y, a, b: [_times(g, b), _times(g, a)]),
+    **dict.fromkeys(
+        [Ops.DIV, Ops.SHARE], lambda g, y, a, b: [_over(g, b), -_times(_over(g, b), y)]
+    ),
+    Ops.MAXIMUM: _of_extreme,
+    Ops.MINIMUM: _of_extreme,
+    Ops.SELECT: _of_select,
+    Ops.POW: _of_power,
+    Ops.SOFTPLUS: _of_softplus,
+    Ops.SIGMOID: lambda g, y, x, decay: [_times(g, apply(Ops.BELL, decay)), None],
     **{name: _from_table for name, row in PRIMITIVES.items() if row.slope or row.divisor},
 }
 
@@ -158,21 +161,21 @@ class _Adjoints:
 
     def pass_back(self, node: Node, g: Node) -> None:
         """Give each of the node's inputs its share."""
-        if node.op == "gather":
+        if node.op == Ops.GATHER:
             self.parts[node.args[0]].append(scattered(g, node.data))
-        elif node.op == "product":
-            route = Route("transposed_product", node.size, dense.finite_part(node.data))
+        elif node.op == Ops.PRODUCT:
+            route = Route(Ops.TRANSPOSED_PRODUCT, node.size, dense.finite_part(node.data))
             self.parts[node.args[0]].append((g, route))
-        elif node.op in ("collect", "join"):
+        elif node.op in (Ops.COLLECT, Ops.JOIN):
             for source, route in zip(node.args, node.data, strict=True):
-                self.give(source, g if route.op == "sum" else gather(g, route.data), route.rows)
-        elif node.op == "given":
+                self.give(source, g if route.op == Ops.SUM else gather(g, route.data), route.rows)
+        elif node.op == Ops.GIVEN:
             for source, slope in node.data:
                 self.give(source, _times(g, slope), source.size)
         elif node.op in dense.WHOLE:
             shares = (
                 loops.adjoints(node, g, pulled_back)
-                if node.op == "loop"
+                if node.op == Ops.LOOP
                 else dense.adjoints(node, g)
             )
             for source, share in zip(node.args, shares, strict=False):
@@ -181,7 +184,7 @@ class _Adjoints:
             raise UnsupportedError(f"{node.op} has no gradient")
         elif PRIMITIVES[node.op].slope is not flat:
             for source, part in zip(node.args, _RULES[node.op](g, node, *node.args), strict=True):
-                if part is not None and source.op != "constant":
+                if part is not None and source.op != Ops.CONSTANT:
                     self.give(source, part, node.size)
 
 

@@ -33,6 +33,7 @@ from pymc_chmc.compiler.expressions.nodes import (
 )
 from pymc_chmc.compiler.expressions.rewriting import rewritten
 from pymc_chmc.compiler.expressions.tables import peak_of, scaled_weights
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.compiler.passes.hoisting import over_steps
 from pymc_chmc.compiler.passes.paths import Paths, paths_of
 
@@ -112,7 +113,7 @@ def _states(steps: int, carry: Carry, streams: Sequence[Stream], chains: _Chains
     old, new, _ = np.indices((k, k, count)) * count + np.arange(count)
     chain, by_state = np.tile(np.arange(count), k), numbered((k, count))
     moves, best = scaled_weights(filled(chains.moves, k * size), (k, size))
-    is_safe = constant(np.exp(_RAREST)).then("less", moves)
+    is_safe = constant(np.exp(_RAREST)).then(Ops.LESS, moves)
 
     # A node for each state, so that the work outside the loop needs no look-ups.
     g, delays = (
@@ -129,10 +130,10 @@ def _states(steps: int, carry: Carry, streams: Sequence[Stream], chains: _Chains
     rows = [x.before + gather(chains.leaving, own) for x, own in zip(delays, by_state, strict=True)]
     peak = peak_of(rows)
     pairs = zip(rows, by_state, strict=True)
-    shares = join([(row - peak).then("exp") * gather(g, own) for row, own in pairs], [count] * k)
-    total = collect(count, [scattered(shares, chain)]).then("maximum", _TINY)
+    shares = join([(row - peak).then(Ops.EXP) * gather(g, own) for row, own in pairs], [count] * k)
+    total = collect(count, [scattered(shares, chain)]).then(Ops.MAXIMUM, _TINY)
     g_after = collect(size, [scattered(gather(shares, old) * moves, new)]) / gather(total, chain)
-    outputs = [chains.arriving + best + g_after.then("log"), total.then("log") + peak]
+    outputs = [chains.arriving + best + g_after.then(Ops.LOG), total.then(Ops.LOG) + peak]
     logs, gains = over_steps(steps, [Carry(g, g_after, constant(1)), *delays], streams, outputs)
     levels = dense.running_sum(dense.transposed(gains, (steps, count)), (count, steps))
     logs += gather(levels, numbered((count, steps)).T[:, chain])
@@ -142,4 +143,4 @@ def _states(steps: int, carry: Carry, streams: Sequence[Stream], chains: _Chains
     if not {stream.row for stream in streams}.isdisjoint(in_order(is_safe)):
         (is_safe,), checks = over_steps(steps, [], streams, [is_safe]), steps * checks
     (as_written,) = over_steps(steps, [carry], streams, [carry.after])
-    return select(plain_sum(is_safe, checks).then("equal", checks), fast, as_written)
+    return select(plain_sum(is_safe, checks).then(Ops.EQUAL, checks), fast, as_written)

@@ -20,6 +20,7 @@ from pymc_chmc.compiler.expressions.nodes import (
     scattered,
 )
 from pymc_chmc.compiler.expressions.rewriting import rewritten
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.compiler.machine.primitives import PRIMITIVES
 
 # Outside the loop a node is held for every step. It may be this many states and streams wide.
@@ -61,8 +62,10 @@ def over_steps(
     if bound:
         # Cheap work on a stream costs less in the loop than it would to store.
         expensive = _reached(order, {x for x in varying if _is_expensive(x)})
-        live = _reached(order, {x for x in order if x not in varying and x.op != "constant"})
-        live |= _reached(order, {x for x, whole in outside.known.items() if whole.op != "constant"})
+        live = _reached(order, {x for x in order if x not in varying and x.op != Ops.CONSTANT})
+        live |= _reached(
+            order, {x for x, whole in outside.known.items() if whole.op != Ops.CONSTANT}
+        )
         stays = {
             x for x in varying if x.args and (x in bound or (x in live and x not in expensive))
         }
@@ -72,7 +75,7 @@ def over_steps(
 
 def _addend(carry: Carry, bound: set[Node]) -> Node | None:
     """Return what a step adds to a state, if that depends on no state."""
-    if carry.after.op == "add" and carry.before in carry.after.args:
+    if carry.after.op == Ops.ADD and carry.before in carry.after.args:
         return next((given for given in carry.after.args if given not in bound), None)
     return None
 
@@ -87,12 +90,12 @@ def _reached(order: list[Node], sources: set[Node]) -> set[Node]:
 
 
 def _is_expensive(node: Node) -> bool:
-    return PRIMITIVES[node.op].price >= 1 if node.op in PRIMITIVES else node.op == "pick"
+    return PRIMITIVES[node.op].price >= 1 if node.op in PRIMITIVES else node.op == Ops.PICK
 
 
 def can_leave(node: Node, widest: int) -> bool:
     """Say whether `AllSteps` can compute a node for all steps at once."""
-    by_rows = node.op not in dense.WHOLE or node.op in ("pick", "place", "running_sum")
+    by_rows = node.op not in dense.WHOLE or node.op in (Ops.PICK, Ops.PLACE, Ops.RUNNING_SUM)
     return node.size <= widest and (by_rows or 0 < unrolled.work(node) <= _MOST_WORK)
 
 
@@ -109,7 +112,7 @@ def _add_loop(
     roots = [carry.after for carry in carries] + [x for x in in_order(outputs) if x in awkward]
     body = in_order(roots, lambda x: x.args if x in stays else ())
     inside = {x for x in body if x in stays}
-    edge = [x for x in body if x not in inside and x not in befores and x.op != "constant"]
+    edge = [x for x in body if x not in inside and x not in befores and x.op != Ops.CONSTANT]
     inputs = {x: new_input(x.size, x.bounds) for x in edge}
     streams = [
         Stream(row, outside.rows(x, np.arange(x.size))) if x in varying else Stream(row, x, False)
@@ -157,39 +160,39 @@ class AllSteps:
 
     def _for_all(self, node: Node) -> Node:
         steps, first = self.steps, node.args[0]
-        if node.op in ("copy", "given"):
+        if node.op in (Ops.COPY, Ops.GIVEN):
             whole = self._all(first, node.size)
-            return whole if node.op == "copy" else dense.with_slopes(whole)
+            return whole if node.op == Ops.COPY else dense.with_slopes(whole)
         if node.op in PRIMITIVES:
             return apply(node.op, *(self._all(given, node.size) for given in node.args))
-        if node.op == "gather":
+        if node.op == Ops.GATHER:
             return self.rows(first, node.data)
-        if node.op in ("collect", "join"):
+        if node.op in (Ops.COLLECT, Ops.JOIN):
             parts = [
                 scattered(self._all(x, route.rows), self._shifted(to, node.size))
                 for x, route in zip(node.args, node.data, strict=True)
-                for to in [route.data if route.op == "scatter" else np.zeros(route.rows, int)]
+                for to in [route.data if route.op == Ops.SCATTER else np.zeros(route.rows, int)]
             ]
             return collect(steps * node.size, parts)
-        if node.op == "product":
+        if node.op == Ops.PRODUCT:
             shape = steps, first.size, node.size
             return dense.matmul(self._all(first, first.size), constant(node.data.T), shape)
-        if node.op == "running_sum":
+        if node.op == Ops.RUNNING_SUM:
             return dense.running_sum(
                 self._all(first, node.size), (steps * node.data[0], node.data[1])
             )
-        if node.op in ("pick", "place"):
+        if node.op in (Ops.PICK, Ops.PLACE):
             return self._by_live_index(node)
         return self._all(unrolled.spelled_out(node), node.size)
 
     def _by_live_index(self, node: Node) -> Node:
         (first, index), (length, count), steps = node.args, node.data, self.steps
         places = self._all(index, count)
-        if node.op == "pick" and first not in self.known:
+        if node.op == Ops.PICK and first not in self.known:
             found = dense.pick(first, length, places, steps * count)
         else:
             places += constant(self._shifted(np.zeros(count, int), length))
-            operation = dense.pick if node.op == "pick" else dense.place
+            operation = dense.pick if node.op == Ops.PICK else dense.place
             found = operation(self._all(first, first.size), steps * length, places, steps * count)
-        made = count if node.op == "pick" else length  # a single row is padded to two
+        made = count if node.op == Ops.PICK else length  # a single row is padded to two
         return gather(found, self._shifted(np.arange(node.size) % made, made))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_chmc.compiler.expressions.nodes import Ints, Node, apply, constant, gather, product
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.native.jit import Floats
 
 _MOST_TERMS = 256
@@ -46,16 +47,16 @@ class Linear(NamedTuple):
 
 
 def _is_linear_step(node: Node) -> bool:
-    fixed = [x.op == "constant" for x in node.args]
-    if node.op in ("mul", "div"):
-        return fixed[1] or (fixed[0] and node.op == "mul")
-    return node.op in ("add", "sub", "neg", "product")
+    fixed = [x.op == Ops.CONSTANT for x in node.args]
+    if node.op in (Ops.MUL, Ops.DIV):
+        return fixed[1] or (fixed[0] and node.op == Ops.MUL)
+    return node.op in (Ops.ADD, Ops.SUB, Ops.NEG, Ops.PRODUCT)
 
 
 def _opened(look_up: Node) -> Node:
     """Look up a step's inputs instead of its result."""
     (step,), index = look_up.args, look_up.data
-    if step.op == "product":
+    if step.op == Ops.PRODUCT:
         return product(step.data[index], step.args[0])
     return apply(step.op, *(gather(x, index) for x in step.args))
 
@@ -68,23 +69,23 @@ def linear_form(node: Node, rows: int, opens_look_ups: bool) -> Linear | None:
         if not stack:
             return Linear(offset, sorted(terms, key=lambda term: not term.is_looked_up))
         node, weight = stack.pop()
-        if node.op == "constant":
+        if node.op == Ops.CONSTANT:
             offset += weight * node.data
-        elif node.size == 1 or node.op == "gather":
+        elif node.size == 1 or node.op == Ops.GATHER:
             if opens_look_ups and node.size > 1 and _is_linear_step(node.args[0]):
                 stack.append((_opened(node), weight))
             else:
                 terms.append(Term(node, weight[:, None]))
         elif not _is_linear_step(node):
             break
-        elif node.op == "product":
+        elif node.op == Ops.PRODUCT:
             terms.append(Term(node.args[0], weight[:, None] * node.data, True))
-        elif node.op == "mul":
-            fixed, other = node.args if node.args[0].op == "constant" else node.args[::-1]
+        elif node.op == Ops.MUL:
+            fixed, other = node.args if node.args[0].op == Ops.CONSTANT else node.args[::-1]
             stack.append((other, weight * fixed.data))
-        elif node.op == "div":
+        elif node.op == Ops.DIV:
             stack.append((node.args[0], weight / node.args[1].data))
         else:
             stack += [(x, weight) for x in node.args[:-1]]
-            stack.append((node.args[-1], weight if node.op == "add" else -weight))
+            stack.append((node.args[-1], weight if node.op == Ops.ADD else -weight))
     return None

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_chmc.compiler.expressions.nodes import Ints, Node, in_order
+from pymc_chmc.compiler.machine.ops import Ops
 
 _MOST_PATHS = 10**6
 
@@ -42,42 +43,42 @@ def paths_of(output: Node, state: Node) -> Paths | None:
 
 def _through(node: Node, given: list[Any]) -> Paths | None:
     op, first, are_known = node.op, given[0], [paths is not None for paths in given]
-    if op in ("exp", "log") and first is not None and first.is_linear == (op == "log"):
-        return first._replace(is_linear=op == "exp")
-    if op in ("gather", "copy") and first is not None:
-        return _rows(first, node.args[0], node.data if op == "gather" else np.arange(node.size))
-    if op == "select" and given[2] is not None and _guards_a_shift(*node.args[:2]):
+    if op in (Ops.EXP, Ops.LOG) and first is not None and first.is_linear == (op == Ops.LOG):
+        return first._replace(is_linear=op == Ops.EXP)
+    if op in (Ops.GATHER, Ops.COPY) and first is not None:
+        return _rows(first, node.args[0], node.data if op == Ops.GATHER else np.arange(node.size))
+    if op == Ops.SELECT and given[2] is not None and _guards_a_shift(*node.args[:2]):
         return _rows(given[2], node.args[2], np.arange(node.size))
     if not any(are_known):
         return None
     is_sum = all(are_known) and all(paths.is_linear for paths in given)
-    if op in ("add", "sub") and not is_sum:
+    if op in (Ops.ADD, Ops.SUB) and not is_sum:
         side = are_known.index(True)
-        if given[side].is_linear or (op == "sub" and side):
+        if given[side].is_linear or (op == Ops.SUB and side):
             return None
         paths = _rows(given[side], node.args[side], np.arange(node.size))
-        return paths and _plus(paths, node.args[1 - side], -1.0 if op == "sub" else 1.0)
-    if op == "add":
+        return paths and _plus(paths, node.args[1 - side], -1.0 if op == Ops.SUB else 1.0)
+    if op == Ops.ADD:
         return _united(given, node.args, [np.arange(node.size)] * 2)
-    is_join = op == "join" and all(are_known) and not any(paths.is_linear for paths in given)
-    if (is_join or (is_sum and op in ("collect", "join"))) and not _has_product(node):
-        places = [to.data if to.op == "scatter" else np.zeros(to.rows, int) for to in node.data]
+    is_join = op == Ops.JOIN and all(are_known) and not any(paths.is_linear for paths in given)
+    if (is_join or (is_sum and op in (Ops.COLLECT, Ops.JOIN))) and not _has_product(node):
+        places = [to.data if to.op == Ops.SCATTER else np.zeros(to.rows, int) for to in node.data]
         return _united(given, node.args, places)
     return None
 
 
 def _guards_a_shift(condition: Node, chosen: Node) -> bool:
     """PyTensor 2 puts exp(shift) for each term where the shift is infinite, to avoid a NaN."""
-    condition, chosen = (x.args[0] if x.op == "gather" else x for x in (condition, chosen))
-    if (condition.op, chosen.op) != ("equal", "exp"):
+    condition, chosen = (x.args[0] if x.op == Ops.GATHER else x for x in (condition, chosen))
+    if (condition.op, chosen.op) != (Ops.EQUAL, Ops.EXP):
         return False
     size, limit = condition.args
-    is_infinite = size.op == "abs" and limit.op == "constant" and np.isposinf(limit.data).all()
+    is_infinite = size.op == Ops.ABS and limit.op == Ops.CONSTANT and np.isposinf(limit.data).all()
     return bool(is_infinite) and size.args[0] is chosen.args[0]
 
 
 def _has_product(node: Node) -> bool:
-    return any(route.op not in ("scatter", "sum") for route in node.data)
+    return any(route.op not in (Ops.SCATTER, Ops.SUM) for route in node.data)
 
 
 def _rows(paths: Paths, node: Node, index: Ints) -> Paths | None:
@@ -92,7 +93,7 @@ def _rows(paths: Paths, node: Node, index: Ints) -> Paths | None:
 
 def _plus(paths: Paths, node: Node, sign: float) -> Paths:
     index, count = paths.rows * (node.size > 1), paths.rows.size
-    if node.op == "gather":
+    if node.op == Ops.GATHER:
         node, index = node.args[0], node.data[index]
     weights = sparse.csr_array(
         (np.full(count, sign), (np.arange(count), index)), (count, node.size)

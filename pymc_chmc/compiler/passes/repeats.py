@@ -22,6 +22,7 @@ from pymc_chmc.compiler.expressions.nodes import (
     join,
     product,
 )
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.compiler.machine.primitives import PRIMITIVES
 from pymc_chmc.native.jit import Floats
 
@@ -52,7 +53,7 @@ def _combined(each: Sequence[Any]) -> Any:
 
 def _labels(node: Node) -> Any:
     if node not in _known_labels:
-        keys = {"gather": node.data, "constant": node.data}.get(node.op)
+        keys = {Ops.GATHER: node.data, Ops.CONSTANT: node.data}.get(node.op)
         _known_labels[node] = None if keys is None else _numbered(keys.view(np.int64))
     return _known_labels[node]
 
@@ -72,7 +73,7 @@ def one_of_each(groups: Ints) -> Any:
 def once_a_value(function: Callable[..., Node], *args: Node) -> Node:
     """Apply an elementwise function."""
     vectors = [node for node in args if node.size > 1]
-    if not vectors or vectors[0].size <= FEW_ROWS or all(x.op == "constant" for x in args):
+    if not vectors or vectors[0].size <= FEW_ROWS or all(x.op == Ops.CONSTANT for x in args):
         return function(*args)
     if (joined := next(filter(has_long_pieces, vectors), None)) is not None:
         each = ([gather(node, route.data) for node in args] for route in joined.data)
@@ -90,7 +91,7 @@ def once_a_value(function: Callable[..., Node], *args: Node) -> Node:
 def _reorders(node: Node, first: Node) -> bool:
     """Say whether a node is no shorter than its source, and reads it as `first` does."""
     return (
-        node.op == "gather"
+        node.op == Ops.GATHER
         and node.args[0].size == first.args[0].size <= node.size
         and np.array_equal(node.data, first.data)
         and bool(np.bincount(node.data, minlength=node.args[0].size).all())
@@ -99,18 +100,18 @@ def _reorders(node: Node, first: Node) -> bool:
 
 def spread(node: Node) -> Node:
     """Return the cheaper way to have every row: look the value up, or compute it again."""
-    if node.op == "gather" and _price_again(node.args[0], _LOOK_UP_PRICE) <= _LOOK_UP_PRICE:
+    if node.op == Ops.GATHER and _price_again(node.args[0], _LOOK_UP_PRICE) <= _LOOK_UP_PRICE:
         return _computed_again(node.args[0], node.data)
     return node
 
 
 def _price_again(node: Node, limit: float) -> float:
     """Return infinity rather than look beyond the limit."""
-    if node.size == 1 or node.op == "constant":
+    if node.size == 1 or node.op == Ops.CONSTANT:
         return 0.0
-    if node.op == "product":
+    if node.op == Ops.PRODUCT:
         return _COLUMN_PRICE * node.data.shape[1]
-    if node.op == "gather":
+    if node.op == Ops.GATHER:
         return _price_again(node.args[0], limit)
     price = PRIMITIVES[node.op].price if node.op in PRIMITIVES else np.inf
     for given in node.args:
@@ -119,11 +120,11 @@ def _price_again(node: Node, limit: float) -> float:
 
 
 def _computed_again(node: Node, index: Ints) -> Node:
-    if node.size == 1 or node.op == "constant":
+    if node.size == 1 or node.op == Ops.CONSTANT:
         return gather(node, index)
-    if node.op == "product":
+    if node.op == Ops.PRODUCT:
         return product(node.data[index], node.args[0])
-    if node.op == "gather":
+    if node.op == Ops.GATHER:
         return _computed_again(node.args[0], node.data[index])
     return apply(node.op, *(_computed_again(given, index) for given in node.args))
 

@@ -5,6 +5,7 @@ import numpy as np
 from pymc_chmc.compiler.expressions.nodes import Ints, Node, constant, gather, in_order, product
 from pymc_chmc.compiler.expressions.rewriting import rewritten
 from pymc_chmc.compiler.machine.lanes import WIDTH
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.compiler.machine.primitives import PRIMITIVES
 
 _FEWEST_ROWS = 512
@@ -14,23 +15,27 @@ _LEAST_GAIN = 0.5  # of one look-up's rows
 def with_sorted_rows(output: Node) -> Node:
     """Return the same sum. All nodes of one length are sorted alike, so they stay shared."""
     nodes, replaced = in_order(output), {}
-    if any(x.op == "given" and x.data for x in nodes):  # its slopes would keep the old order
+    if any(x.op == Ops.GIVEN and x.data for x in nodes):  # its slopes would keep the old order
         return output
-    barred = {x.size for x in nodes if x.op not in (*PRIMITIVES, "constant", "gather", "product")}
+    barred = {
+        x.size for x in nodes if x.op not in (*PRIMITIVES, Ops.CONSTANT, Ops.GATHER, Ops.PRODUCT)
+    }
     for node in (x for x in nodes if x.op not in PRIMITIVES):
-        barred |= set() if node.op == "collect" and node.size == 1 else {x.size for x in node.args}
+        barred |= (
+            set() if node.op == Ops.COLLECT and node.size == 1 else {x.size for x in node.args}
+        )
     for size in {x.size for x in nodes if x.size >= _FEWEST_ROWS} - barred:
         own = [x for x in nodes if x.size == size and x.op not in PRIMITIVES]
-        if (order := _best_order([x.data for x in own if x.op == "gather"])) is not None:
+        if (order := _best_order([x.data for x in own if x.op == Ops.GATHER])) is not None:
             replaced[size] = order
 
     def in_new_order(node: Node) -> Node:
         if node.size not in replaced or node.op in PRIMITIVES:
             return node
         data = node.data[replaced[node.size]]
-        if node.op == "constant":
+        if node.op == Ops.CONSTANT:
             return constant(data)
-        return gather(node.args[0], data) if node.op == "gather" else product(data, node.args[0])
+        return gather(node.args[0], data) if node.op == Ops.GATHER else product(data, node.args[0])
 
     return rewritten([output], change=in_new_order)[0] if replaced else output
 

@@ -12,21 +12,22 @@ from typing import Any
 import numpy as np
 
 from pymc_chmc.compiler.expressions.nodes import FEW_ROWS, Ints, Node, apply, gather, is_run
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.compiler.passes.linear import Linear, linear_form
 from pymc_chmc.compiler.passes.repeats import WORTHWHILE, groups_of, one_of_each
 from pymc_chmc.native.jit import Floats
 
 _MOST_LAYERS = 8  # each has instructions of its own for every term
-Factors = list[tuple[str, Node]]
+Factors = list[tuple[Ops, Node]]
 Rows = tuple[Node, Any, Any]  # residuals, the row that each stands for, and their weights
 
 
 def _peeled(node: Node) -> tuple[Node, Factors]:
     """Strip the factors that are fixed, scalar or looked up, outermost first."""
-    factors = []
-    while node.op in ("mul", "div"):
+    factors: Factors = []
+    while node.op in (Ops.MUL, Ops.DIV):
         core, factor = node.args
-        if node.op == "mul" and _simplicity(core) > _simplicity(factor):
+        if node.op == Ops.MUL and _simplicity(core) > _simplicity(factor):
             core, factor = factor, core
         if not _simplicity(factor):
             break
@@ -36,25 +37,25 @@ def _peeled(node: Node) -> tuple[Node, Factors]:
 
 
 def _simplicity(node: Node) -> int:
-    return 3 if node.size == 1 else {"constant": 2, "gather": 1}.get(node.op, 0)
+    return 3 if node.size == 1 else {Ops.CONSTANT: 2, Ops.GATHER: 1}.get(node.op, 0)
 
 
 def fewer_squares(node: Node, weights: Floats) -> list[tuple[Node, Any]] | None:
     """Return vectors and weights whose sums add up to the same, if they are much less work."""
     square, outer = _peeled(node)
-    if square.op != "square" or square.size <= FEW_ROWS:
+    if square.op != Ops.SQUARE or square.size <= FEW_ROWS:
         return None
     residual, inner = _peeled(square.args[0])
     for factors, power in ((outer, 1), (inner, 2)):
         for op, factor in (pair for pair in factors if _simplicity(pair[1]) == 2):
-            weights = weights * factor.data ** (power if op == "mul" else -power)
+            weights = weights * factor.data ** (power if op == Ops.MUL else -power)
         factors[:] = [pair for pair in factors if _simplicity(pair[1]) != 2]
     scales = [factor for _, factor in outer + inner if factor.size > 1]
 
     def squares(value: Node, origins: Ints) -> Node:
         for op, factor in inner[::-1]:
             value = apply(op, value, gather(factor, origins))
-        value = apply("square", value)
+        value = apply(Ops.SQUARE, value)
         for op, factor in outer[::-1]:
             value = apply(op, value, gather(factor, origins))
         return value

@@ -8,6 +8,7 @@ from pymc_chmc.compiler.expressions import dense
 from pymc_chmc.compiler.expressions.formulas import is_impossible, select
 from pymc_chmc.compiler.expressions.nodes import FEW_ROWS, Node, apply, constant, gather, row_sum
 from pymc_chmc.compiler.expressions.rewriting import rewritten
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.compiler.passes.repeats import WORTHWHILE
 from pymc_chmc.compiler.passes.squares import fewer_squares
 from pymc_chmc.native.jit import Floats
@@ -22,7 +23,7 @@ def with_short_sums(output: Node) -> Node:
     """Return the expression with each sum over rows replaced by its `total`."""
 
     def shortened(node: Node) -> Node:
-        is_sum = node.op == "collect" and node.data[0].op == "sum"
+        is_sum = node.op == Ops.COLLECT and node.data[0].op == Ops.SUM
         return total(node.args[0], node.data[0].rows) if is_sum else node
 
     return rewritten([output], change=shortened)[0]
@@ -37,11 +38,11 @@ def holds_everywhere(condition: Node, rows: int, add: Callable[[Node, int], Node
     """Return 1 if every row is 1, and 0 if one is 0."""
     if condition.size == 1:
         return condition
-    if condition.op == "gather" and rows > FEW_ROWS:
+    if condition.op == Ops.GATHER and rows > FEW_ROWS:
         used = np.flatnonzero(np.bincount(condition.data))
         if used.size < rows or used.size == condition.args[0].size:
             return holds_everywhere(gather(condition.args[0], used), used.size, add)
-    return apply("equal", add(condition, rows), rows)
+    return apply(Ops.EQUAL, add(condition, rows), rows)
 
 
 def _terms(node: Node) -> list[tuple[Node, float]]:
@@ -50,12 +51,12 @@ def _terms(node: Node) -> list[tuple[Node, float]]:
     stack = [(node, 1.0)]
     while stack:
         term, sign = stack.pop()
-        if term.op in ("add", "sub", "neg") and term.size > 1 and len(terms) < _MOST_TERMS:
-            signs = {"add": (1, 1), "sub": (1, -1), "neg": (-1,)}[term.op]
+        if term.op in (Ops.ADD, Ops.SUB, Ops.NEG) and term.size > 1 and len(terms) < _MOST_TERMS:
+            signs = {Ops.ADD: (1, 1), Ops.SUB: (1, -1), Ops.NEG: (-1,)}[term.op]
             stack += [(x, sign * s) for x, s in zip(term.args[::-1], signs[::-1], strict=True)]
         else:
             terms.append((term, sign))
-    fixed = (term.data for term, _ in terms if term.op == "constant" and term.size > 1)
+    fixed = (term.data for term, _ in terms if term.op == Ops.CONSTANT and term.size > 1)
     return terms if all(np.abs(x).mean() < _LARGEST_SEPARABLE for x in fixed) else [(node, 1.0)]
 
 
@@ -85,23 +86,23 @@ class _Adder:
     def _shortcut(self, node: Node, weights: Floats) -> Node | None:
         if node.size == 1:
             return node * weights.sum()
-        if node.op == "constant":
+        if node.op == Ops.CONSTANT:
             return row_sum(constant(weights) * node, weights.size)
         self._attempts += 1
         if self._attempts > _MOST_ATTEMPTS:
             return None
-        if node.op == "gather":
+        if node.op == Ops.GATHER:
             return self._once_a_value(node, weights)
-        if node.op in ("join", "collect"):
+        if node.op in (Ops.JOIN, Ops.COLLECT):
             parts = zip(node.args, node.data, strict=True)
             return sum((self.total(x, weights[route.data]) for x, route in parts), constant(0))
-        if node.op == "select":
+        if node.op == Ops.SELECT:
             return self._of_branches(node, weights)
         if (found := dense.gaussian_sum(node, weights)) is not None:
             return found
-        if node.op == "scale":
+        if node.op == Ops.SCALE:
             return self._of_guarded_product(node, weights)
-        if node.op in ("mul", "div") and (found := self._of_product(node, weights)) is not None:
+        if node.op in (Ops.MUL, Ops.DIV) and (found := self._of_product(node, weights)) is not None:
             return found
         fewer = fewer_squares(node, weights)
         return sum((self.total(*squares) for squares in fewer), constant(0)) if fewer else None
@@ -114,11 +115,11 @@ class _Adder:
         return self.total(gather(source, used), np.bincount(node.data, weights)[used])
 
     def _of_product(self, node: Node, weights: Floats) -> Node | None:
-        for rows, factor in [node.args] if node.op == "div" else [node.args, node.args[::-1]]:
+        for rows, factor in [node.args] if node.op == Ops.DIV else [node.args, node.args[::-1]]:
             if factor.size == 1:
                 found = self._whole_shortcut(rows, weights)
                 return found and apply(node.op, found, factor)
-            if factor.op == "constant":
+            if factor.op == Ops.CONSTANT:
                 scaled = apply(node.op, weights, factor).data * np.ones(weights.size)
                 return self._whole_shortcut(rows, scaled) if np.isfinite(scaled).all() else None
         return None
@@ -127,8 +128,8 @@ class _Adder:
         factor, rows = node.args
         if factor.size == 1:
             found = self._whole_shortcut(rows, weights)
-            return found and apply("scale", factor, found)
-        if factor.op != "constant" or not np.isfinite(factor.data).all():
+            return found and apply(Ops.SCALE, factor, found)
+        if factor.op != Ops.CONSTANT or not np.isfinite(factor.data).all():
             return None
         used = np.flatnonzero(factor.data)
         return self._whole_shortcut(gather(rows, used), (weights * factor.data)[used])
@@ -139,7 +140,7 @@ class _Adder:
             return None
         if condition.size == 1:
             return select(condition, self.total(chosen, weights), self.total(other, weights))
-        if condition.op == "constant":
+        if condition.op == Ops.CONSTANT:
             sums = [
                 self._whole_shortcut(gather(branch, rows), weights[rows])
                 for branch, mask in ((chosen, condition.data != 0), (other, condition.data == 0))

@@ -18,6 +18,7 @@ from pymc_chmc.compiler.expressions.nodes import (
     gather,
     join,
 )
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.compiler.machine.primitives import PRIMITIVES
 from pymc_chmc.compiler.passes.guards import guarded
 from pymc_chmc.compiler.passes.repeats import once_a_value
@@ -26,34 +27,34 @@ from pymc_chmc.compiler.reader.tensors import Live, live, shape_of
 _JUST_UNDER_A_HALF = math.nextafter(0.5, 0)
 FUNCTIONS: dict[str, Callable[..., Node]] = {
     **{
-        name: functools.partial(apply, op)
+        name: functools.partial(apply, Ops(op))
         for op, row in PRIMITIVES.items()
         for name in row.pytensor.split()
     },
     **dict.fromkeys(["Identity", "Cast", "Real", "Conj"], lambda x: x),
     "Second": lambda _, x: x,
-    "GT": lambda a, b: apply("less", b, a),
-    "GE": lambda a, b: apply("less_equal", b, a),
+    "GT": lambda a, b: apply(Ops.LESS, b, a),
+    "GE": lambda a, b: apply(Ops.LESS_EQUAL, b, a),
     "Invert": lambda x: 1 - x,
-    "IsNan": lambda x: apply("not_equal", x, x),
-    "IsInf": lambda x: apply("equal", apply("abs", x), math.inf),
-    "Ceil": lambda x: -apply("floor", -x),
+    "IsNan": lambda x: apply(Ops.NOT_EQUAL, x, x),
+    "IsInf": lambda x: apply(Ops.EQUAL, apply(Ops.ABS, x), math.inf),
+    "Ceil": lambda x: -apply(Ops.FLOOR, -x),
     "Trunc": formulas.trunc,
-    "RoundHalfAwayFromZero": lambda x: formulas.trunc(x + _JUST_UNDER_A_HALF * apply("sign", x)),
+    "RoundHalfAwayFromZero": lambda x: formulas.trunc(x + _JUST_UNDER_A_HALF * apply(Ops.SIGN, x)),
     "Mod": formulas.modulo,
     "IntDiv": formulas.floor_divide,
-    "Exp2": lambda x: apply("pow", 2, x),
+    "Exp2": lambda x: apply(Ops.POW, 2, x),
     "Deg2Rad": lambda x: x * (math.pi / 180),
     "Rad2Deg": lambda x: x * (180 / math.pi),
-    "XlogX": lambda x: apply("scale", x, apply("log", x)),
-    "XlogY0": lambda x, y: apply("scale", x, apply("log", y)),
-    "Iv": lambda order, x: apply("ive", order, x) * apply("exp", apply("abs", x)),
-    "J0": lambda x: apply("jv", 0, x),
-    "J1": lambda x: apply("jv", 1, x),
-    "Single": lambda x: apply("single", x),
+    "XlogX": lambda x: apply(Ops.SCALE, x, apply(Ops.LOG, x)),
+    "XlogY0": lambda x, y: apply(Ops.SCALE, x, apply(Ops.LOG, y)),
+    "Iv": lambda order, x: apply(Ops.IVE, order, x) * apply(Ops.EXP, apply(Ops.ABS, x)),
+    "J0": lambda x: apply(Ops.JV, 0, x),
+    "J1": lambda x: apply(Ops.JV, 1, x),
+    "Single": lambda x: apply(Ops.SINGLE, x),
     "Reciprocal": lambda x: 1 / x,
-    "Log2": lambda x: apply("log", x) / math.log(2),
-    "Log10": lambda x: apply("log", x) / math.log(10),
+    "Log2": lambda x: apply(Ops.LOG, x) / math.log(2),
+    "Log10": lambda x: apply(Ops.LOG, x) / math.log(10),
     "Switch": guarded,
     "GammaIncC": formulas.gammaincc,
     "BetaInc": formulas.betainc,
@@ -84,7 +85,9 @@ def _on_doubles(name: str, node: Any) -> str | None:
 
 
 def _distinct(node: Node) -> int:
-    return node.args[0].size if node.op == "gather" and node.size > node.args[0].size else node.size
+    return (
+        node.args[0].size if node.op == Ops.GATHER and node.size > node.args[0].size else node.size
+    )
 
 
 def combine(name: str, nodes: list[Node]) -> Node:
@@ -103,7 +106,7 @@ def broadcasted(name: str, *values: Any) -> Live:
     shape = np.broadcast_shapes(*map(shape_of, values))
     nodes, size = [live(value).broadcast(shape) for value in values], math.prod(shape)
     count = min((length for length in shape if length > 1), default=1)
-    scrambled = any(x.op == "gather" and x.size > 1 and not is_view(x) for x in nodes)
+    scrambled = any(x.op == Ops.GATHER and x.size > 1 and not is_view(x) for x in nodes)
     if not scrambled or count > SHORT_AXIS or size <= 2 * FEW_ROWS * count:
         return Live(combine(name, nodes), shape)
     columns = np.moveaxis(np.arange(size).reshape(shape), shape.index(count), 0).reshape(count, -1)

@@ -6,6 +6,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_chmc.compiler.expressions.nodes import UnsupportedError, apply
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.compiler.machine.primitives import ANY
 from pymc_chmc.compiler.reader.tensors import Live, Value
 from pymc_chmc.compiler.symbolic.ops import name_of
@@ -17,7 +18,7 @@ def as_integers(made: Variable, value: Value, inputs: list[Value]) -> Value:
     """Return what an op with these inputs makes, in its own type."""
     if isinstance(value, Live) and made.dtype == "bool" and (value.node.bounds or ANY)[1] > 1:
         return Live(
-            apply("not_equal", value.node, 0), value.shape
+            apply(Ops.NOT_EQUAL, value.node, 0), value.shape
         )  # a sum of conditions is their OR
     if not isinstance(value, Live) or "int" not in made.dtype:
         return value
@@ -27,8 +28,10 @@ def as_integers(made: Variable, value: Value, inputs: list[Value]) -> Value:
         return value
     if limits.bits < 64 and (is_exact or name_of(made) in ("Cast", "Mod")):
         span = 2.0**limits.bits
-        wrapped = value.node - span * apply("floor", (value.node - limits.min) / span)
-        return Live(wrapped.then("maximum", limits.min).then("minimum", limits.max), value.shape)
+        wrapped = value.node - span * apply(Ops.FLOOR, (value.node - limits.min) / span)
+        return Live(
+            wrapped.then(Ops.MAXIMUM, limits.min).then(Ops.MINIMUM, limits.max), value.shape
+        )
     # Counts and indices have no bound that we know of, but stay small beside small constants.
     fixed = (np.abs(x).max(initial=0) for x in inputs if isinstance(x, np.ndarray | np.integer))
     is_modest = name_of(made) not in ("Pow", "Prod") and all(x < _MODEST for x in fixed)

@@ -19,6 +19,7 @@ from pymc_chmc.compiler.expressions.nodes import (
     numbered,
     scattered,
 )
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.compiler.passes.repeats import product_once_a_row
 from pymc_chmc.compiler.reader.elementwise import broadcasted, combine
 from pymc_chmc.compiler.reader.tensors import Live, Shape, Value, live, shape_of
@@ -74,12 +75,12 @@ def _fixed_times(matrix: Any, vector: Node) -> Node:
 
 def _scaled_columns(node: Node, numbers: Ints) -> tuple[Any, Node] | None:
     """Return X and v, if the node's elements with these numbers are a tall X·diag(v)."""
-    if node.op == "gather":
+    if node.op == Ops.GATHER:
         node, numbers = node.args[0], node.data[numbers]
-    if node.op != "mul" or len(numbers) <= FEW_ROWS:
+    if node.op != Ops.MUL or len(numbers) <= FEW_ROWS:
         return None
-    fixed, other = sorted(node.args, key=lambda x: x.op != "constant")
-    if fixed.op != "constant" or fixed.size == 1 or other.op != "gather":
+    fixed, other = sorted(node.args, key=lambda x: x.op != Ops.CONSTANT)
+    if fixed.op != Ops.CONSTANT or fixed.size == 1 or other.op != Ops.GATHER:
         return None
     if (other.data[numbers] != other.data[numbers[0]]).any():
         return None
@@ -198,7 +199,7 @@ def log_determinant(_: Any, x: Live) -> list[Live]:
 def determinant(_: Any, x: Live) -> Live:
     """Read a determinant."""
     sign, logarithm = _eliminated(x)[1:]
-    return Live(sign.node.then("sign") * logarithm.node.then("exp"), sign.shape)
+    return Live(sign.node.then(Ops.SIGN) * logarithm.node.then(Ops.EXP), sign.shape)
 
 
 def eigen(op: Any, x: Live, *other: Value) -> list[Live]:

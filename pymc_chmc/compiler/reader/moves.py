@@ -20,6 +20,7 @@ from pymc_chmc.compiler.expressions.nodes import (
     row_sum,
     scattered,
 )
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.compiler.reader.elementwise import broadcasted, combine, elementwise
 from pymc_chmc.compiler.reader.integers import as_integers
 from pymc_chmc.compiler.reader.tensors import Live, Value, live, shape_of
@@ -172,7 +173,7 @@ def _at_live_places(op: Any, base: Live, change: Live, places: Live, indices: li
         return Live(base.node + placed(values), base.shape)
     if values.size > 1 and any(isinstance(x, Live) and x.size > 1 for x in indices):
         raise UnsupportedError("an assignment may repeat an index that depends on the position")
-    is_set = apply("not_equal", placed(constant(1)), 0)
+    is_set = apply(Ops.NOT_EQUAL, placed(constant(1)), 0)
     return Live(
         select(is_set, values if values.size == 1 else placed(values), base.node), base.shape
     )

@@ -18,6 +18,7 @@ from pymc_chmc.compiler.expressions.nodes import (
     plain_sum,
     scattered,
 )
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.compiler.passes.repeats import once_a_value
 from pymc_chmc.compiler.passes.sums import holds_everywhere
 from pymc_chmc.compiler.reader.elementwise import SHORT_AXIS, broadcasted, combine
@@ -43,7 +44,7 @@ def _lines(x: Live, axes: list[int]) -> tuple[Any, tuple[int, ...]]:
 
 def _everywhere(condition: Node, rows: int) -> Node:
     """Each side of a conjunction may have a shortcut of its own."""
-    if condition.op == "mul" and condition.size > FEW_ROWS:
+    if condition.op == Ops.MUL and condition.size > FEW_ROWS:
         return _everywhere(condition.args[0], rows) * _everywhere(condition.args[1], rows)
     return holds_everywhere(condition, rows, plain_sum)
 
@@ -90,7 +91,7 @@ def softmax(name: str, node: Any, x: Live) -> Live:
 
     def shift(peak: Node) -> Node:
         if name == "LogSumExp":  # which has a value where the peak is infinite
-            peak = select(apply("less", apply("abs", peak), np.inf), peak, 0)
+            peak = select(apply(Ops.LESS, apply(Ops.ABS, peak), np.inf), peak, 0)
         return dense.with_slopes(peak)
 
     peak = once_a_value(shift, _along("Maximum", x.node, lines))

@@ -15,6 +15,7 @@ from pymc_chmc.compiler.expressions.nodes import (
     new_input,
 )
 from pymc_chmc.compiler.expressions.rewriting import rewritten
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.compiler.reader.tensors import Live, Value
 
 _POINTS, _PATTERNS = 3, 12  # two vectors' signs agree in all the patterns once in 10¹⁰
@@ -47,7 +48,7 @@ class Signs:
 
 def _is_free_of(output: Node, signs: list[Node]) -> bool:
     """Try random signs at random positions. Discrete inputs are 0."""
-    others = [x for x in in_order(output) if x.op == "input" and x not in signs]
+    others = [x for x in in_order(output) if x.op == Ops.INPUT and x not in signs]
     ends = np.cumsum([x.size for x in (*signs, *others)])
     source, rng = new_input(ends[-1] + 1), np.random.default_rng(0)
     parts = {

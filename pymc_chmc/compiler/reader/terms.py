@@ -8,6 +8,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_chmc.compiler.expressions.nodes import Node, constant, gather, make
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.compiler.reader.reader import Reader
 from pymc_chmc.compiler.reader.tensors import Live, Value, live
 from pymc_chmc.compiler.symbolic.layout import Layout
@@ -28,7 +29,7 @@ class Reading(NamedTuple):
 
 def as_inputs(variables: Sequence[Variable], layout: Layout) -> tuple[Node, dict[Variable, Value]]:
     """Return the node of the position, and the part of it that stands for each variable."""
-    position = make("input", layout.size + 1)
+    position = make(Ops.INPUT, layout.size + 1)
     return position, {
         variable: Live(gather(position, np.r_[span]), shape) if np.prod(shape) else np.zeros(shape)
         for variable, (_, span, shape, _) in zip(variables, layout.entries, strict=True)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_chmc.compiler.expressions.nodes import Ints, Node, constant, filled, in_order, join
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.target.factors.owners import Owners
 from pymc_chmc.target.factors.terms import opened
 
@@ -60,7 +61,7 @@ def decided_by(logp: Node, held: Node, position: Node) -> list[Node]:
 def first_products(rows: Node, held: Node) -> list[Node]:
     """Return the products of a matrix with held numbers, which a move changes by few columns."""
     varying = _reading(rows, held)
-    products = [node for node in in_order(rows) if node.op == "product" and node in varying]
+    products = [node for node in in_order(rows) if node.op == Ops.PRODUCT and node in varying]
     return [x for x in products if {*in_order(x.args[0])}.isdisjoint(products)]
 
 
@@ -69,7 +70,7 @@ def switched(logp: Node, held: Node, position: Node, indicators: Ints) -> tuple[
     of_held, of_position = Owners(held), Owners(position)
     first, last = np.full(position.size, held.size), np.full(position.size, -1)
     for node in in_order(logp) if indicators.size else ():
-        if node.op not in ("mul", "scale", "div", "select") or of_held.most(node) != 1:
+        if node.op not in (Ops.MUL, Ops.SCALE, Ops.DIV, Ops.SELECT) or of_held.most(node) != 1:
             continue
         rows = of_held.by_row(node)
         elements = rows.indices

@@ -93,16 +93,24 @@ def _choice(first: float, second: float, stream: Stream) -> int:
 
 
 @inner
+def _partner(state: int, count: int, pairing: float) -> int:
+    """Pair neighbours, which are often alike, in half of all draws. Else mirror the states."""
+    if pairing < 0.5 or count == 2:
+        shift = 1 if pairing < 0.25 and count > 2 else 0
+        partner = ((state + shift) ^ 1) - shift
+        return partner if 0 <= partner < count else state
+    return (int((2 * pairing - 1) * count) - state) % count
+
+
+@inner
 def _draw(chain: HiddenChain, own: tuple[Bench, Floats], position: Floats) -> float:
     bench, table = own
     stream, source, size = stream_of(bench), bench.source, chain.places.size
     load(bench, position)
-    mirror = uniform(stream)
+    pairing = uniform(stream)
     for t in range(size):
-        value, low, count = source[chain.places[t]], chain.lows[t], chain.counts[t]
-        # Two states are each other's partner, or else half of all draws would be idle.
-        turn = 1.0 if count == 2 else math.floor(mirror * count)
-        partner = low + (turn - (value - low)) % count
+        value, low = source[chain.places[t]], chain.lows[t]
+        partner = low + _partner(int(value - low), int(chain.counts[t]), pairing)
         table[t, _OLD] = value
         table[t, _PAIR], table[t, _PAIR + 1] = min(value, partner), max(value, partner)
     is_sound, first, second = _tabulate(chain, bench, table), 0.0, 0.0

@@ -18,6 +18,7 @@ from pymc_chmc.compiler.expressions.nodes import (
     make,
 )
 from pymc_chmc.compiler.expressions.rewriting import rewritten
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.compiler.reader.terms import Reading
 from pymc_chmc.compiler.symbolic import reference
 from pymc_chmc.compiler.vector_program import MULTIPLY_ADDS_A_NANOSECOND
@@ -151,7 +152,7 @@ class Marginal:
         logp = self.code.transport.density(logp, position, held)
         known = {held: constant(np.r_[self.held, 0.0])}
         if box:  # its outputs are taken as fixed, and the scale map is told that they are not
-            own = make("input", self.output_size)
+            own = make(Ops.INPUT, self.output_size)
             pieces = gather(own, np.arange(self.size)), constant(np.r_[box.example, 0.0])
             known[position], position = join(pieces, [self.size, box.size + 1]), own
         return Reading(

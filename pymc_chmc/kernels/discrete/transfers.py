@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pymc_chmc.compiler.expressions.nodes import Ints, Node, in_order
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.kernels.discrete.bench import Bench, commit, evaluate, gain, keep, load, stream_of
 from pymc_chmc.kernels.discrete.held import by_colour
 from pymc_chmc.kernels.discrete.marginal import Marginal
@@ -20,7 +21,17 @@ from pymc_chmc.native.jit import Floats, inner
 from pymc_chmc.native.routines import Routine
 from pymc_chmc.target.factors.owners import Owners
 
-_LINEAR = ("input", "gather", "collect", "join", "copy", "add", "sub", "neg", "product")
+_LINEAR = (
+    Ops.INPUT,
+    Ops.GATHER,
+    Ops.COLLECT,
+    Ops.JOIN,
+    Ops.COPY,
+    Ops.ADD,
+    Ops.SUB,
+    Ops.NEG,
+    Ops.PRODUCT,
+)
 
 
 class Transfers(NamedTuple):
@@ -61,7 +72,7 @@ def moves(marginal: Marginal) -> list[Transfers]:
 def _sums(logp: Node, held: Node) -> Iterator[Ints]:
     owners = Owners(held)
     for side in (
-        x for test in in_order(logp) if test.op in ("equal", "not_equal") for x in test.args
+        x for test in in_order(logp) if test.op in (Ops.EQUAL, Ops.NOT_EQUAL) for x in test.args
     ):
         if owners.most(side) > 1 and all(
             x.op in _LINEAR or owners(x) is None for x in in_order(side)

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from pymc_chmc.compiler.expressions.formulas import is_impossible
 from pymc_chmc.compiler.expressions.nodes import Ints, Node, in_order
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.compiler.machine.primitives import ANY, PRIMITIVES
 
 _MOST_ENTRIES = 2**24  # beyond, each row is taken to depend on all that any row does
@@ -31,7 +32,7 @@ class Owners:
             if x not in self._known:
                 each = [self._known[given] for given in x.args]
                 self._known[x] = _of(x, each) if any(own is not None for own in each) else None
-                if x.op == "gather" and x.args[0] in self._through and not self._known[x].nnz:
+                if x.op == Ops.GATHER and x.args[0] in self._through and not self._known[x].nnz:
                     self._known[x] = None
         return self._known[node]
 
@@ -70,9 +71,9 @@ def _moved(own: Any, to: Any, size: int) -> Any:
 
 def mixed_lines(node: Node, varying: list[bool]) -> tuple[Ints, Ints] | None:
     """Number the rows or columns that a fixed matrix acts on, in its argument and its result."""
-    if node.op == "solve" and varying == [False, True] and node.size == node.args[1].size:
+    if node.op == Ops.SOLVE and varying == [False, True] and node.size == node.args[1].size:
         return (np.arange(node.size) % node.data[1],) * 2
-    if node.op == "matmul" and sum(varying) == 1 and node.size == node.data[0] * node.data[2]:
+    if node.op == Ops.MATMUL and sum(varying) == 1 and node.size == node.data[0] * node.data[2]:
         m, k, n = node.data[:3]
         if varying[0]:
             return np.arange(m * k) // k, np.arange(m * n) // n
@@ -82,17 +83,17 @@ def mixed_lines(node: Node, varying: list[bool]) -> tuple[Ints, Ints] | None:
 
 def _of(node: Node, given: list[Any]) -> Any:
     each = [own for own in given if own is not None]
-    if node.op in PRIMITIVES or node.op == "given":
+    if node.op in PRIMITIVES or node.op == Ops.GIVEN:
         return _united(each, node.size)
-    if node.op == "gather":
+    if node.op == Ops.GATHER:
         is_small = np.diff(each[0].indptr).max() * node.size <= _MOST_ENTRIES
         return each[0][node.data] if each[0].shape[0] > 1 and is_small else _pooled(each)
-    if node.op in ("collect", "join") and node.size > 1:
+    if node.op in (Ops.COLLECT, Ops.JOIN) and node.size > 1:
         routes = zip(given, node.data, strict=True)
         return _united(
             [_moved(x, to.data, node.size) for x, to in routes if x is not None], node.size
         )
-    if node.op == "product" and node.data.size * np.diff(each[0].indptr).max() <= _MOST_ENTRIES:
+    if node.op == Ops.PRODUCT and node.data.size * np.diff(each[0].indptr).max() <= _MOST_ENTRIES:
         return sparse.csr_array(node.data != 0) @ _spread(each[0], node.data.shape[1])
     if (lines := mixed_lines(node, [own is not None for own in given])) is not None:
         return (
@@ -100,7 +101,7 @@ def _of(node: Node, given: list[Any]) -> Any:
             if each[0].shape[0] > 1
             else each[0]
         )
-    if node.op == "pick" and node.size == node.data[1]:
+    if node.op == Ops.PICK and node.size == node.data[1]:
         table, index = given
         each = [] if table is None else [_within_reach(table, node)]
         return _united(each + [index] * (index is not None), node.size)
@@ -119,18 +120,18 @@ def _within_reach(table: Any, pick: Node) -> Any:
 def _reach(index: Node) -> tuple[Any, Any]:
     """Return the least and the greatest value of each row, where it is not NaN."""
     args = index.args
-    if index.op == "constant":
+    if index.op == Ops.CONSTANT:
         return index.data, index.data
-    if index.op in ("gather", "copy"):
-        rows = index.data if index.op == "gather" else slice(None)
+    if index.op in (Ops.GATHER, Ops.COPY):
+        rows = index.data if index.op == Ops.GATHER else slice(None)
         least, greatest = (np.broadcast_to(end, args[0].size)[rows] for end in _reach(args[0]))
         return least, greatest
-    if index.op == "add":
+    if index.op == Ops.ADD:
         (a, b), (c, d) = map(_reach, args)
         return a + c, b + d
-    if index.op == "mul" and (args[1].number or 0) > 0:
+    if index.op == Ops.MUL and (args[1].number or 0) > 0:
         least, greatest = _reach(args[0])
         return least * args[1].number, greatest * args[1].number
     # The check of an index gives NaN, or else what it has clamped.
-    is_check = index.op == "select" and is_impossible(args[2])
+    is_check = index.op == Ops.SELECT and is_impossible(args[2])
     return (args[1] if is_check else index).bounds or ANY

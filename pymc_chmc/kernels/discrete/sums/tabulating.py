@@ -21,6 +21,7 @@ from pymc_chmc.compiler.expressions.nodes import (
     numbered,
     scattered,
 )
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.compiler.machine.primitives import PRIMITIVES
 from pymc_chmc.compiler.passes.guards import guarded
 from pymc_chmc.compiler.passes.hoisting import AllSteps
@@ -36,16 +37,16 @@ class _AllChoices(AllSteps):
     """With values in place of an input, much is known, and many rows repeat."""
 
     def _for_all(self, node: Node) -> Node:
-        if node.op in PRIMITIVES and node.op != "copy":
+        if node.op in PRIMITIVES and node.op != Ops.COPY:
             args = (self._all(given, node.size) for given in node.args)
-            function = guarded if node.op == "select" else functools.partial(apply, node.op)
+            function = guarded if node.op == Ops.SELECT else functools.partial(apply, node.op)
             return once_a_value(function, *args)
-        if node.op == "given":
+        if node.op == Ops.GIVEN:
             return once_a_value(dense.with_slopes, self._all(node.args[0], node.size))
         if mixed_lines(node, varying := [given in self.known for given in node.args]):
             return self._by_fixed_matrix(node, varying.index(True))
         found = super()._for_all(node)
-        if found.op != "collect" or found.size == 1:
+        if found.op != Ops.COLLECT or found.size == 1:
             return found
         parts = [(x, to.data) for x, to in zip(found.args, found.data, strict=True)]
         return _added((self.steps, found.size // self.steps), parts)
@@ -54,11 +55,11 @@ class _AllChoices(AllSteps):
         """All choices become more rows, or more columns, of one product or solve."""
         fixed, given = node.args[1 - side], node.args[side]
         whole, steps = self._all(given, given.size), self.steps
-        m, k, n = node.data[:3] if node.op == "matmul" else (node.data[0], *node.data[:2])
+        m, k, n = node.data[:3] if node.op == Ops.MATMUL else (node.data[0], *node.data[:2])
         if side == 0:
             return dense.matmul(whole, fixed, (steps * m, k, n))
         whole = gather(whole, numbered((steps, k, n)).swapaxes(0, 1))
-        if node.op == "matmul":
+        if node.op == Ops.MATMUL:
             found = dense.matmul(fixed, whole, (m, k, steps * n))
         else:
             found = dense.solve(fixed, whole, (m, steps * n), node.data[2])
@@ -70,17 +71,17 @@ def _added(shape: tuple[int, int], parts: Sequence[tuple[Node, Ints]]) -> Node:
     total, left, stack, size = constant(0), [], list(parts), math.prod(shape)
     while stack:
         rows, places = stack.pop()
-        if rows.op == "constant":
+        if rows.op == Ops.CONSTANT:
             with np.errstate(invalid="ignore"):
                 total += constant(
                     np.bincount(places, np.broadcast_to(rows.data, places.shape), size)
                 )
         elif np.array_equal(places, np.arange(size)):
             total += rows
-        elif rows.op == "join":
+        elif rows.op == Ops.JOIN:
             stack += [(x, places[to.data]) for x, to in zip(rows.args, rows.data, strict=True)]
         elif (
-            rows.op == "gather"
+            rows.op == Ops.GATHER
             and rows.size in size * _LAYERS
             and size > FEW_ROWS
             and not np.ptp(np.bincount(places, minlength=size))
@@ -99,7 +100,7 @@ def _added(shape: tuple[int, int], parts: Sequence[tuple[Node, Ints]]) -> Node:
 
 
 def _merged(rows: Node, places: Ints) -> Part:
-    if rows.op == "gather" and rows.size > FEW_ROWS:
+    if rows.op == Ops.GATHER and rows.size > FEW_ROWS:
         source = rows.args[0]
         pairs, counts = np.unique(places * source.size + rows.data, return_counts=True)
         if pairs.size < WORTHWHILE * rows.size:
@@ -117,7 +118,7 @@ def tabulated(
         for term, own in zip(terms, slots, strict=True)
     ]
     table = filled(_like_terms_joined(_added(shape, parts)), choices * width)
-    return select(table.then("equal", table), table, -math.inf)
+    return select(table.then(Ops.EQUAL, table), table, -math.inf)
 
 
 def _like_terms_joined(table: Node) -> Node:
@@ -129,39 +130,39 @@ def _like_terms_joined(table: Node) -> Node:
     multiples: dict[Node, Node] = {}
     while stack:
         node, weight = stack.pop()
-        sides = [x.op == "constant" and bool(np.isfinite(x.data).all()) for x in node.args]
+        sides = [x.op == Ops.CONSTANT and bool(np.isfinite(x.data).all()) for x in node.args]
         is_open = node.size > 1 and len(multiples) + len(stack) < _MOST_TERMS
-        if is_open and node.op in ("add", "sub", "neg"):
+        if is_open and node.op in (Ops.ADD, Ops.SUB, Ops.NEG):
             stack += [(x, weight) for x in node.args[:-1]]
-            stack.append((node.args[-1], weight if node.op == "add" else -weight))
-        elif is_open and node.op in ("mul", "scale") and any(sides):
+            stack.append((node.args[-1], weight if node.op == Ops.ADD else -weight))
+        elif is_open and node.op in (Ops.MUL, Ops.SCALE) and any(sides):
             stack.append((node.args[sides[0]], weight * node.args[not sides[0]]))
         elif is_open and weight.number == 1 and (guard := _guard(node)) is not None:
             stack += [(part, weight) for part in guard]
-        elif node.op == "constant":
-            fixed += apply("scale", weight, node)
+        elif node.op == Ops.CONSTANT:
+            fixed += apply(Ops.SCALE, weight, node)
         elif node.size == weight.size == 1:
             scalar += weight * node
         else:
             multiples[node] = multiples.get(node, constant(0)) + weight
-    return sum((apply("scale", w, node) for node, w in multiples.items()), scalar) + fixed
+    return sum((apply(Ops.SCALE, w, node) for node, w in multiples.items()), scalar) + fixed
 
 
 def _guard(node: Node) -> tuple[Node, Node] | None:
     """Return what a guard adds, if that takes no work for each row, and what it guards."""
-    if node.op != "select":
+    if node.op != Ops.SELECT:
         return None
     condition, chosen, other = node.args
     if (
-        condition.op == "mul" and chosen.op == "constant"
+        condition.op == Ops.MUL and chosen.op == Ops.CONSTANT
     ):  # as against 0 · log 0, at one probability
         flag, rows = sorted(condition.args, key=lambda x: x.size)
-        if flag.size == 1 and rows.op == "constant":
+        if flag.size == 1 and rows.op == Ops.CONSTANT:
             barred = (rows.data != 0) & (chosen.data == -math.inf)
             rest = guarded(flag * constant(rows.data * ~barred), chosen, other)
-            if rest.op != "select":
-                return apply("scale", 1.0 * barred, select(flag, -math.inf, 0)), rest
-    if condition.op != "constant" and condition.size > 1:
+            if rest.op != Ops.SELECT:
+                return apply(Ops.SCALE, 1.0 * barred, select(flag, -math.inf, 0)), rest
+    if condition.op != Ops.CONSTANT and condition.size > 1:
         return None
     if is_impossible(chosen):
         return select(condition, -math.inf, 0), other

@@ -17,6 +17,7 @@ from pymc_chmc.compiler.expressions.nodes import (
     numbered,
     scattered,
 )
+from pymc_chmc.compiler.machine.ops import Ops
 
 _FEWEST_CHOICES, _LEAST_SAVING = 16, 3
 
@@ -24,7 +25,7 @@ _FEWEST_CHOICES, _LEAST_SAVING = 16, 3
 def by_running_sums(rows: Node, places: Ints, shape: tuple[int, int]) -> tuple[Node, Ints] | None:
     """Return a table of choices by slots and the rows left out, if this way is far cheaper."""
     (choices, width), size = shape, shape[0] * shape[1]
-    if rows.op != "gather" or choices < _FEWEST_CHOICES or rows.size < _LEAST_SAVING * size:
+    if rows.op != Ops.GATHER or choices < _FEWEST_CHOICES or rows.size < _LEAST_SAVING * size:
         return None
     source, (choice, slot) = rows.args[0], np.divmod(places, width)
     lines = rows.data * width + slot

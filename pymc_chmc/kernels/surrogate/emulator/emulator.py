@@ -9,6 +9,7 @@ import numpy as np
 from pymc_chmc.compiler.code.program import Program
 from pymc_chmc.compiler.expressions.formulas import softplus
 from pymc_chmc.compiler.expressions.nodes import Node, constant, gather, make, product, row_sum
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.compiler.passes.derivatives import gradient_and_value
 from pymc_chmc.kernels.peak import Peak
 from pymc_chmc.kernels.surrogate.emulator.shear import Shear
@@ -87,14 +88,14 @@ class Emulator(NamedTuple):
     def program(self, has_floor: bool = True) -> Program:
         """Return code for the gradient followed by the value."""
         size = self.centre.size
-        source = make("input", size + 1)
+        source = make(Ops.INPUT, size + 1)
         z = gather(source, np.arange(size))
-        squares = row_sum(z.then("square"), size)
-        fitted = (squares / self.freedom).then("log1p") * (-(self.freedom + size) / 2)
+        squares = row_sum(z.then(Ops.SQUARE), size)
+        fitted = (squares / self.freedom).then(Ops.LOG1P) * (-(self.freedom + size) / 2)
         if self.weights.size:
             fitted += self._bumps(z, squares) + self._curves(z)
         if has_floor:
-            floor = self._floor(squares, lambda x: x.then("log1p"))
+            floor = self._floor(squares, lambda x: x.then(Ops.LOG1P))
             fitted = floor + softplus(fitted * self._power - floor)
         return Program(source, size, gradient_and_value(fitted, source))
 
@@ -119,13 +120,13 @@ class Emulator(NamedTuple):
         sharpness = self.length**-2
         own = constant(-sharpness / 2 * np.square(self.points).sum(axis=1))
         exponents = product(sharpness * self.points, z) + own - sharpness / 2 * squares
-        return row_sum(exponents.then("exp") * constant(self.weights), self.weights.size)
+        return row_sum(exponents.then(Ops.EXP) * constant(self.weights), self.weights.size)
 
     def _curves(self, z: Node) -> Node:
         standard = product(self.root / self.deviations[:, None], z)
         gaps = gather(standard, np.arange(self.curves.size) // KNOTS.size)
         gaps -= constant(np.tile(KNOTS, self.centre.size))
-        heights = (gaps.then("square") * (-0.5 / _KNOT_WIDTH**2)).then("exp")
+        heights = (gaps.then(Ops.SQUARE) * (-0.5 / _KNOT_WIDTH**2)).then(Ops.EXP)
         return row_sum(heights * constant(self.curves), self.curves.size)
 
     def curve_heights(self, z: Floats) -> Floats:

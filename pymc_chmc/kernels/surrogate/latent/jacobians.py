@@ -16,9 +16,10 @@ from pymc_chmc.compiler.expressions.nodes import (
     join,
     scattered,
 )
+from pymc_chmc.compiler.machine.ops import Ops
 
 _MOST_ENTRIES = 2**25
-_ROW_BY_ROW = ("neg", "copy", "gather", "add", "sub", "mul", "div", "scale")
+_ROW_BY_ROW = (Ops.NEG, Ops.COPY, Ops.GATHER, Ops.ADD, Ops.SUB, Ops.MUL, Ops.DIV, Ops.SCALE)
 
 
 class Jacobian(NamedTuple):
@@ -43,7 +44,7 @@ class Jacobian(NamedTuple):
         owners = np.repeat(np.arange(index.size), ends - starts)
         return order[np.arange(count) + (ends - np.cumsum(ends - starts))[owners]], owners
 
-    def times(self, factors: Node, index: Ints, op: str = "mul") -> "Jacobian":
+    def times(self, factors: Node, index: Ints, op: Ops = Ops.MUL) -> "Jacobian":
         """Return it with each entry multiplied by the factor with that index."""
         if not index.size:
             return self
@@ -68,11 +69,13 @@ def _added(parts: list[Jacobian]) -> Jacobian:
 
 def is_affine(node: Node, varying: list[bool]) -> bool:
     """Say whether a node is affine in the arguments that vary. A total over rows is a term."""
-    if node.op in ("mul", "scale", "matmul"):
+    if node.op in (Ops.MUL, Ops.SCALE, Ops.MATMUL):
         return not all(varying)
-    if node.op in ("div", "solve"):
-        return not varying[node.op == "div"]
-    return node.op in (*_ROW_BY_ROW, "product", "join") or (node.op == "collect" and node.size > 1)
+    if node.op in (Ops.DIV, Ops.SOLVE):
+        return not varying[node.op == Ops.DIV]
+    return node.op in (*_ROW_BY_ROW, Ops.PRODUCT, Ops.JOIN) or (
+        node.op == Ops.COLLECT and node.size > 1
+    )
 
 
 def only_passes_on(node: Node, varying: list[bool]) -> bool:
@@ -83,18 +86,18 @@ def only_passes_on(node: Node, varying: list[bool]) -> bool:
 def of_affine(node: Node, given: list[Jacobian | None]) -> Jacobian:
     """Return a node's Jacobian from those of its arguments that vary."""
     side, inner = next((k, each) for k, each in enumerate(given) if each is not None)
-    if node.op == "gather":
+    if node.op == Ops.GATHER:
         return inner.looked_up(node.data)
-    if node.op in ("collect", "join"):
+    if node.op in (Ops.COLLECT, Ops.JOIN):
         routes = zip(given, node.args, node.data, strict=True)
         return _added(
             [own.looked_up(np.arange(to.rows) % x.size, to.data) for own, x, to in routes if own]
         )
-    if node.op == "product":
+    if node.op == Ops.PRODUCT:
         return _of_product(inner, constant(node.data), (*node.data.shape, 1), 1)
-    if node.op == "matmul":
+    if node.op == Ops.MATMUL:
         return _of_product(inner, node.args[1 - side], node.data[:3], side)
-    if node.op == "solve":
+    if node.op == Ops.SOLVE:
         (n, m, flipped), (matrix, used) = node.data, inner.as_matrix(node.args[1].size)
         solved = dense.solve(node.args[0], matrix, (n, m * used.size), flipped)
         return Jacobian(np.arange(n * m).repeat(used.size), np.tile(used, n * m), solved)
@@ -102,9 +105,11 @@ def of_affine(node: Node, given: list[Jacobian | None]) -> Jacobian:
     for k, (own, x) in enumerate(zip(given, node.args, strict=True)):
         if own is not None:
             own = own if x.size == node.size else own.looked_up(np.zeros(node.size, int))
-            if node.op in ("mul", "scale", "div"):
-                own = own.times(node.args[1 - k], own.rows, "div" if node.op == "div" else "mul")
-            is_negated = node.op == "neg" or (node.op, k) == ("sub", 1)
+            if node.op in (Ops.MUL, Ops.SCALE, Ops.DIV):
+                own = own.times(
+                    node.args[1 - k], own.rows, Ops.DIV if node.op == Ops.DIV else Ops.MUL
+                )
+            is_negated = node.op == Ops.NEG or (node.op, k) == (Ops.SUB, 1)
             parts.append(own._replace(entries=-own.entries) if is_negated else own)
     return _added(parts)
 
@@ -130,7 +135,7 @@ def curvature(jacobian: Jacobian, weights: Node, rows: int, size: int) -> Node:
         entries = gather(jacobian.times(weights, jacobian.rows).entries, first)
         places = jacobian.columns[first] * size + jacobian.columns[second]
         return collect(size * size, [scattered(entries * gather(jacobian.entries, second), places)])
-    matrix, used = jacobian.times(weights.then("sqrt"), jacobian.rows).as_matrix(rows)
+    matrix, used = jacobian.times(weights.then(Ops.SQRT), jacobian.rows).as_matrix(rows)
     gram = dense.gram(matrix, rows, used.size)
     if used.size == size:
         return gram

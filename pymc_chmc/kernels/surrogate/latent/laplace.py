@@ -25,6 +25,7 @@ from pymc_chmc.compiler.expressions.nodes import (
     row_sum,
 )
 from pymc_chmc.compiler.expressions.rewriting import rewritten
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.compiler.passes.derivatives import gradient_and_value, pulled_back
 from pymc_chmc.compiler.passes.sums import with_short_sums
 from pymc_chmc.kernels.surrogate.latent.jacobians import curvature
@@ -46,7 +47,7 @@ class Laplace:
         self.rows = sum(sizes := [predictor.size for predictor in split.predictors])
         sites, frontier = new_input(2 * self.rows), split.frontier()
         factor, mean = _gaussian(split, sites)
-        log_determinant = row_sum(gather(factor, np.arange(size) * (size + 1)).then("log"), size)
+        log_determinant = row_sum(gather(factor, np.arange(size) * (size + 1)).then(Ops.LOG), size)
         made = [factor, filled(mean, size), log_determinant, *frontier]
         self.prepare = Program(
             split.parameters, split.few.size, log_determinant, (), [sites, *made]
@@ -80,9 +81,9 @@ def _gaussian(split: Split, sites: Node) -> tuple[Node, Node]:
     at_zero = {split.latents: constant(0)}
     offsets, precision, pulls = rewritten(predictors, at_zero), constant(0), []
     for k, jacobian in enumerate(split.jacobians()):
-        is_finite = (below[k] - above[k]).then("abs").then("less", math.inf)
+        is_finite = (below[k] - above[k]).then(Ops.ABS).then(Ops.LESS, math.inf)
         weights = select(is_finite, (below[k] - above[k]) / (2 * widths[k]), 0)
-        weights = weights.then("maximum", _LEAST_CURVATURE / widths[k].then("square"))
+        weights = weights.then(Ops.MAXIMUM, _LEAST_CURVATURE / widths[k].then(Ops.SQUARE))
         slope = select(is_finite, (below[k] + above[k]) / 2, 0)
         pulls.append(slope + weights * (centres[k] - offsets[k]))
         if jacobian.rows.size:

@@ -14,6 +14,7 @@ from pymc_chmc.compiler.expressions.nodes import (
     new_input,
 )
 from pymc_chmc.compiler.expressions.rewriting import rewritten
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.kernels.surrogate.latent.jacobians import (
     Jacobian,
     is_affine,
@@ -22,7 +23,7 @@ from pymc_chmc.kernels.surrogate.latent.jacobians import (
 )
 
 MOST_PARAMETERS = 15
-_EXPENSIVE = ("cholesky", "eigen", "invert", "determinant", "loop")
+_EXPENSIVE = (Ops.CHOLESKY, Ops.EIGEN, Ops.INVERT, Ops.DETERMINANT, Ops.LOOP)
 _SMALL_VARIABLE = 4
 
 
@@ -31,7 +32,7 @@ def expensive_coordinates(logp: Node, position: Node) -> Ints:
     under: dict[Node, frozenset[int] | None] = {}  # None for many
     for node in in_order(logp):
         each = [under[given] for given in node.args]
-        if node.op == "gather" and node.args[0] is position:
+        if node.op == Ops.GATHER and node.args[0] is position:
             each = [frozenset(np.unique(node.data)[: MOST_PARAMETERS + 1].tolist())]
         found = frozenset().union(*filter(None, each))
         under[node] = None if None in each or len(found) > MOST_PARAMETERS else found
@@ -76,7 +77,7 @@ class Split:
     def frontier(self) -> list[Node]:
         """Return the functions of θ alone that the rest reads."""
         read = (given for node in self._order if node in self._varying for given in node.args)
-        fixed = (x for x in read if x not in self._varying and x.op != "constant")
+        fixed = (x for x in read if x not in self._varying and x.op != Ops.CONSTANT)
         return list(dict.fromkeys(fixed))
 
     def jacobians(self) -> list[Jacobian]:
@@ -91,7 +92,7 @@ class Split:
     def beside_long_predictors(self) -> set[int]:
         """Return the coordinates that some long predictor is affine in."""
         long = [predictor for predictor in self.predictors if predictor.size > _SMALL_VARIABLE]
-        reads = (x for x in in_order(long) if x.op == "gather" and x.args[0] is self.latents)
+        reads = (x for x in in_order(long) if x.op == Ops.GATHER and x.args[0] is self.latents)
         return {int(k) for node in reads for k in self.many[np.unique(node.data)]}
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymc_chmc.compiler.expressions.nodes import Ints, Node, apply, constant, gather, new_input
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.compiler.machine.primitives import PRIMITIVES
 from pymc_chmc.maps.scale_map.structure.affine import Affine, layers
 from pymc_chmc.maps.scale_map.structure.roles import QUOTIENTS, is_variable, passed_on
@@ -47,22 +48,22 @@ class ByRows:
         return self._known[key]
 
     def _formula(self, node: Node, index: Ints) -> Node:
-        values, varying = self._values, [x for x in node.args if x.op != "constant"]
-        if node.op == "constant":
+        values, varying = self._values, [x for x in node.args if x.op != Ops.CONSTANT]
+        if node.op == Ops.CONSTANT:
             return gather(node, index)
         if (passed := passed_on(node)) is not None:
             return self._rows(passed, index)
-        if node.op == "gather" and not is_variable(node):
+        if node.op == Ops.GATHER and not is_variable(node):
             return self._rows(node.args[0], node.data[index])
         # An array that differs from another by constants is the same predictor.
         by_constants = node in values.latent and node.op in PRIMITIVES and len(varying) == 1
         # A sum that held another predictor would move with it, and they are averaged over apart.
-        of_predictors = node.op in ("add", "sub") and (
+        of_predictors = node.op in (Ops.ADD, Ops.SUB) and (
             self._bent.issuperset(varying) or not self._shared.isdisjoint(varying)
         )
         if node in values.affine and not (by_constants or of_predictors):
             return self._leaf(values.of(node), index)
-        if node.op in ("mul", "scale", *QUOTIENTS) and self._modulus(node) and not by_constants:
+        if node.op in (Ops.MUL, Ops.SCALE, *QUOTIENTS) and self._modulus(node) and not by_constants:
             return self._scaled_inside(node, index)
         if node.op in PRIMITIVES:
             return apply(node.op, *(self._rows(given, index) for given in node.args))
@@ -85,25 +86,25 @@ class ByRows:
             terms = Affine(node.size, to, source, 0 * to, weights)
             terms = terms.moved(index.size, every, index, None, self._recorder)
             for layer in layers(terms.rows):
-                if (count := count + (given.op != "constant")) > _MOST_ADDENDS:
+                if (count := count + (given.op != Ops.CONSTANT)) > _MOST_ADDENDS:
                     raise NoStructureError("a long sum lies between two nonlinear functions")
                 rows, weights = np.full(index.size, terms.variables[layer[0]]), np.zeros(index.size)
                 rows[terms.rows[layer]] = terms.variables[layer]
                 weights[terms.rows[layer]] = terms.weights[layer]
-                total += apply("scale", weights, self._rows(given, rows))
+                total += apply(Ops.SCALE, weights, self._rows(given, rows))
         return total
 
     def is_scaled_modulus(self, node: Node) -> bool:
         """Say whether a node is a scale times |affine|, whose curvature goes with its square."""
         chain = self._modulus(node)
-        return bool(chain) and chain[-1].op == "abs"
+        return bool(chain) and chain[-1].op == Ops.ABS
 
     def _modulus(self, node: Node) -> list[Node]:
         """Return the steps from a node through factors to |affine| or affine², if it is such."""
         chain, values = [node], self._values
-        while node.op in ("mul", "scale", "neg", *QUOTIENTS) and values.is_linear(node):
+        while node.op in (Ops.MUL, Ops.SCALE, Ops.NEG, *QUOTIENTS) and values.is_linear(node):
             chain.append(node := max(node.args, key=values.latent.__contains__))
-        is_modulus = node.op in ("abs", "square") and node.args[0] in values.affine
+        is_modulus = node.op in (Ops.ABS, Ops.SQUARE) and node.args[0] in values.affine
         return chain if is_modulus and node in values.latent and len(chain) > 1 else []
 
     def _scaled_inside(self, node: Node, index: Ints) -> Node:
@@ -114,7 +115,7 @@ class ByRows:
         for step in steps:
             by = recorder.multiply(by, values.addends(step)[0][1])
         sign = np.sign(by.weights)
-        root = recorder.power(by.times(sign), 0.5) if modulus.op == "square" else by.times(sign)
+        root = recorder.power(by.times(sign), 0.5) if modulus.op == Ops.SQUARE else by.times(sign)
         every, base = np.arange(node.size), values.of(modulus.args[0]).spread(node.size)
         leaf = self._leaf(base.moved(node.size, every, every, root, recorder), index)
-        return apply("scale", sign[index], apply(modulus.op, leaf))
+        return apply(Ops.SCALE, sign[index], apply(modulus.op, leaf))

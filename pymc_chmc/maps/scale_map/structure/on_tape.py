@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_chmc.compiler.expressions.nodes import Node
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.compiler.machine.primitives import PRIMITIVES
 from pymc_chmc.maps.scale_map.compiled import tape
 from pymc_chmc.maps.scale_map.structure.scalars import Recorder, Scalars
@@ -15,7 +16,7 @@ _RANGE, _WIDTH = 5.0, 8.0
 _NODES, _DEGREE = 24, 9  # enough for about a percent
 
 
-def _apply(recorder: Recorder, op: str, a: Scalars) -> Scalars:
+def _apply(recorder: Recorder, op: Ops, a: Scalars) -> Scalars:
     numpy, arity = PRIMITIVES[op].numpy, PRIMITIVES[op].arity
     return recorder.apply(getattr(tape, op.upper()), lambda x: numpy(*[x] * arity), a)
 
@@ -23,22 +24,22 @@ def _apply(recorder: Recorder, op: str, a: Scalars) -> Scalars:
 def _power(recorder: Recorder, a: Scalars, b: Scalars) -> Scalars:
     if b.is_constant:
         return recorder.power(a, b.weights)
-    return _apply(recorder, "exp", recorder.multiply(_apply(recorder, "log", a), b))
+    return _apply(recorder, Ops.EXP, recorder.multiply(_apply(recorder, Ops.LOG, a), b))
 
 
 _EXACT: dict[str, Callable[..., Scalars]] = {
-    "add": Recorder.add,
-    "sub": lambda r, a, b: r.add(a, b.times(-1.0)),
-    "neg": lambda r, a: a.times(-1.0),
-    **dict.fromkeys(["mul", "scale"], Recorder.multiply),
-    **dict.fromkeys(["div", "share"], lambda r, a, b: r.multiply(a, r.power(b, -1.0))),
-    "square": lambda r, a: r.multiply(a, a),
-    "sqrt": lambda r, a: r.power(a, 0.5),
-    "pow": _power,
-    "expm1": lambda r, a: r.add(_apply(r, "exp", a), Scalars.of(-1.0)),
-    "abs": lambda r, a: r.maximum(a, a.times(-1.0)),
-    "maximum": Recorder.maximum,
-    "minimum": lambda r, a, b: r.maximum(a.times(-1.0), b.times(-1.0)).times(-1.0),
+    Ops.ADD: Recorder.add,
+    Ops.SUB: lambda r, a, b: r.add(a, b.times(-1.0)),
+    Ops.NEG: lambda r, a: a.times(-1.0),
+    **dict.fromkeys([Ops.MUL, Ops.SCALE], Recorder.multiply),
+    **dict.fromkeys([Ops.DIV, Ops.SHARE], lambda r, a, b: r.multiply(a, r.power(b, -1.0))),
+    Ops.SQUARE: lambda r, a: r.multiply(a, a),
+    Ops.SQRT: lambda r, a: r.power(a, 0.5),
+    Ops.POW: _power,
+    Ops.EXPM1: lambda r, a: r.add(_apply(r, Ops.EXP, a), Scalars.of(-1.0)),
+    Ops.ABS: lambda r, a: r.maximum(a, a.times(-1.0)),
+    Ops.MAXIMUM: Recorder.maximum,
+    Ops.MINIMUM: lambda r, a, b: r.maximum(a.times(-1.0), b.times(-1.0)).times(-1.0),
 }
 
 
@@ -73,11 +74,11 @@ def _approximated(
         return fixed
     x = arguments[varying]
     x = (
-        _apply(recorder, "log", x.times(1 / middle))
+        _apply(recorder, Ops.LOG, x.times(1 / middle))
         if in_logs
         else recorder.add(x, Scalars.of(-middle))
     )
-    variable, total = _apply(recorder, "tanh", x.times(1 / _WIDTH)), Scalars.of(0.0)
+    variable, total = _apply(recorder, Ops.TANH, x.times(1 / _WIDTH)), Scalars.of(0.0)
     for coefficients in np.polyfit(points, np.log(values) if is_positive else values, _DEGREE):
         total = recorder.add(recorder.multiply(total, variable), Scalars.of(coefficients))
-    return _apply(recorder, "exp", total) if is_positive else total
+    return _apply(recorder, Ops.EXP, total) if is_positive else total

@@ -7,15 +7,25 @@ import numpy as np
 
 from pymc_chmc.compiler.expressions.bounds import COMPARISONS
 from pymc_chmc.compiler.expressions.nodes import Ints, Node, in_order
+from pymc_chmc.compiler.machine.ops import Ops
 
 # A scale that divides so many rows of data for each latent variable is pinned down by them.
 _ROWS_THAT_PIN = 4
 _MOST_SCALES = 256  # coordinates; the fit treats them as dense
 _LOCAL_SCALES = range(4, 49)
 _LONG_WALK = 24  # shorter running sums are cheap to treat as dense
-LINEAR = ("gather", "collect", "join", "product", "running_sum", "add", "sub", "neg")
-PRODUCTS = ("mul", "scale", "matmul")
-QUOTIENTS = ("div", "share")
+LINEAR = (
+    Ops.GATHER,
+    Ops.COLLECT,
+    Ops.JOIN,
+    Ops.PRODUCT,
+    Ops.RUNNING_SUM,
+    Ops.ADD,
+    Ops.SUB,
+    Ops.NEG,
+)
+PRODUCTS = (Ops.MUL, Ops.SCALE, Ops.MATMUL)
+QUOTIENTS = (Ops.DIV, Ops.SHARE)
 Set = frozenset[int]  # of variables, by their numbers
 
 
@@ -36,9 +46,9 @@ class Roles(NamedTuple):
 
 def passed_on(node: Node) -> Node | None:
     """Return the input that a copy or a guard passes on wherever the density is finite."""
-    if node.op in ("copy", "given"):
+    if node.op in (Ops.COPY, Ops.GIVEN):
         return node.args[0]
-    if node.op == "select":
+    if node.op == Ops.SELECT:
         condition, chosen, otherwise = node.args
         if _is_impossible(otherwise):
             return chosen
@@ -48,21 +58,23 @@ def passed_on(node: Node) -> Node | None:
 
 
 def _is_impossible(node: Node) -> bool:
-    return node.op == "constant" and not np.isfinite(node.data).any()
+    return node.op == Ops.CONSTANT and not np.isfinite(node.data).any()
 
 
 def _never_holds(condition: Node) -> bool:
     """A continuous variable never equals a given number, nor differs from itself."""
-    if condition.op in ("mul", "gather"):
+    if condition.op in (Ops.MUL, Ops.GATHER):
         return any(map(_never_holds, condition.args))
-    if condition.op == "equal":
-        return not any(x.op in ("collect", "floor", "sign", *COMPARISONS) for x in condition.args)
-    return condition.op == "not_equal" and condition.args[0] is condition.args[1]
+    if condition.op == Ops.EQUAL:
+        return not any(
+            x.op in (Ops.COLLECT, Ops.FLOOR, Ops.SIGN, *COMPARISONS) for x in condition.args
+        )
+    return condition.op == Ops.NOT_EQUAL and condition.args[0] is condition.args[1]
 
 
 def is_variable(node: Node) -> bool:
     """Say whether a node is a part of the position."""
-    return node.op == "gather" and node.args[0].op == "input"
+    return node.op == Ops.GATHER and node.args[0].op == Ops.INPUT
 
 
 def inputs(node: Node) -> tuple[Node, ...]:
@@ -70,7 +82,9 @@ def inputs(node: Node) -> tuple[Node, ...]:
     if (passed := passed_on(node)) is not None:
         return (passed,)
     return (
-        () if is_variable(node) else node.args[: 1 if node.op in ("softplus", "sigmoid") else None]
+        ()
+        if is_variable(node)
+        else node.args[: 1 if node.op in (Ops.SOFTPLUS, Ops.SIGMOID) else None]
     )
 
 
@@ -79,7 +93,9 @@ def _linear_inputs(node: Node) -> tuple[Node, ...]:
     if passed_on(node) is not None or node.op in (*LINEAR, *PRODUCTS):
         return inputs(node)
     return (
-        node.args[:1] if node.op in QUOTIENTS else node.args[1:] * (node.op in ("select", "solve"))
+        node.args[:1]
+        if node.op in QUOTIENTS
+        else node.args[1:] * (node.op in (Ops.SELECT, Ops.SOLVE))
     )
 
 
@@ -107,9 +123,9 @@ def find_roles(graph: Graph) -> Roles:
     if not votes.reasons & scales or graph.size(scales) > _MOST_SCALES:
         return Roles([], {})
     walks = {}
-    for node in (x for x in graph.order if x.op == "running_sum" and x.data[1] >= _LONG_WALK):
+    for node in (x for x in graph.order if x.op == Ops.RUNNING_SUM and x.data[1] >= _LONG_WALK):
         (steps,), length = node.args, node.data[1]
-        is_strided = steps.op == "gather" and abs(steps.data[2] - steps.data[1]) > 1
+        is_strided = steps.op == Ops.GATHER and abs(steps.data[2] - steps.data[1]) > 1
         for number in votes.linear[node] - scales:
             # A first value is often joined to the steps.
             shape = graph.variables[number].places.shape
@@ -140,13 +156,15 @@ class _Votes:
 
     def _visit(self, node: Node) -> None:
         unknowns = self._graph.unknowns
-        operands = node.args if node.op in ("square", "abs") else _linear_inputs(node)
+        operands = node.args if node.op in (Ops.SQUARE, Ops.ABS) else _linear_inputs(node)
         own = unknowns[node] if is_variable(node) else frozenset()
         self.linear[node] = own.union(*(self.linear[x] for x in operands))
-        has_data = node.op in ("add", "sub") and any(x.size > 1 and not x.args for x in operands)
+        has_data = node.op in (Ops.ADD, Ops.SUB) and any(
+            x.size > 1 and not x.args for x in operands
+        )
         if has_data or self._residuals.intersection(operands):
             self._residuals.add(node)
-        for operand in operands if node.op in (*PRODUCTS, *QUOTIENTS, "solve") else ():
+        for operand in operands if node.op in (*PRODUCTS, *QUOTIENTS, Ops.SOLVE) else ():
             for factor in (x for x in node.args if unknowns[x] and unknowns[operand]):
                 self._weigh(node, factor, operand)
 
@@ -161,10 +179,10 @@ class _Votes:
         if few and size(many) >= size(few) * ratio:
             self.scaled |= many
             self.linear[node] -= few
-            divides = node.op in (*QUOTIENTS, "solve") or _is_reciprocal(factor)
-            pinned = (divides or _source(operand).op == "square") and rows >= _ROWS_THAT_PIN * size(
-                many
-            )
+            divides = node.op in (*QUOTIENTS, Ops.SOLVE) or _is_reciprocal(factor)
+            pinned = (
+                divides or _source(operand).op == Ops.SQUARE
+            ) and rows >= _ROWS_THAT_PIN * size(many)
         elif node in self._terms and few == unknowns[factor] and not self.linear[factor]:
             many, pinned = unknowns[operand], False  # as in a gamma or a beta prior
             if size(many) < 2 * size(few) or self._rows[node] >= _ROWS_THAT_PIN * size(many):
@@ -176,8 +194,8 @@ class _Votes:
 
 
 def _source(node: Node) -> Node:
-    return _source(node.args[0]) if node.op in ("gather", "neg") else node
+    return _source(node.args[0]) if node.op in (Ops.GATHER, Ops.NEG) else node
 
 
 def _is_reciprocal(node: Node) -> bool:
-    return node.op == "div" and node.args[0].number == 1
+    return node.op == Ops.DIV and node.args[0].number == 1

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_chmc.compiler.expressions import unrolled
 from pymc_chmc.compiler.expressions.nodes import Node, apply, in_order, row_sum
 from pymc_chmc.compiler.expressions.rewriting import rewritten
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.maps.scale_map.structure.affine import MOST_TERMS, Affine
 from pymc_chmc.maps.scale_map.structure.by_rows import ByRows
 from pymc_chmc.maps.scale_map.structure.curves import Curve
@@ -36,10 +37,10 @@ def find_structure(
 
 
 def _spelled_out(node: Node) -> Node:
-    if node.op == "pow" and (log := node.args[0].then("log")).op != "log":
-        return (node.args[1] * log).then("exp")  # as in a Weibull, whose logarithm is then affine
+    if node.op == Ops.POW and (log := node.args[0].then(Ops.LOG)).op != Ops.LOG:
+        return (node.args[1] * log).then(Ops.EXP)  # as in a Weibull, whose logarithm is then affine
     fits = 0 < unrolled.work(node) <= MOST_TERMS
-    small = fits and (node.op == "matmul" or node.data[0] <= _LARGEST_FACTOR)
+    small = fits and (node.op == Ops.MATMUL or node.data[0] <= _LARGEST_FACTOR)
     return unrolled.spelled_out(node) if small else node
 
 
@@ -63,17 +64,17 @@ class _Splitter:
     def add(self, node: Node, weight: Affine) -> None:
         """Add `Σ weight · node` to the structure, or pass the weight on to the node's inputs."""
         values, recorder = self._values, self.structure.recorder
-        factors = node.args * 2 if node.op == "square" else node.args
+        factors = node.args * 2 if node.op == Ops.SQUARE else node.args
         if node not in values.latent or not weight.rows.size:
             return
-        if node in values.affine and (node.size > 1 or node.op == "gather"):
+        if node in values.affine and (node.size > 1 or node.op == Ops.GATHER):
             self._add_product(weight, values.of(node), Affine.of(Scalars.of(np.ones(node.size))))
         elif values.is_linear(node) and not self._by_rows.is_scaled_modulus(node):
             for given, to, source, by in values.links(node):
                 if given in values.latent:
                     share = weight.moved(given.size, source, to, by, recorder)
                     self.weights[given] = share.plus(self.weights.get(given, share.only(slice(0))))
-        elif node.op in ("mul", "scale", "square") and values.affine.issuperset(factors):
+        elif node.op in (Ops.MUL, Ops.SCALE, Ops.SQUARE) and values.affine.issuperset(factors):
             self._add_product(weight, *(values.of(x).spread(node.size) for x in factors))
         else:
             formula = self._by_rows.formula(node)
@@ -81,7 +82,7 @@ class _Splitter:
                 # The -1 of a shape `alpha - 1` joins the Jacobian, which it cancels.
                 number, varying = recorder.without_constant(by)
                 if number.any():
-                    self._formulas.append((node.size, apply("scale", number, formula)))
+                    self._formulas.append((node.size, apply(Ops.SCALE, number, formula)))
                 if varying.weights.any():
                     self._add_curve(varying, formula)
 

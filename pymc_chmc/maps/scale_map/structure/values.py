@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_chmc.compiler.code.program import Program
 from pymc_chmc.compiler.expressions.nodes import Ints, Node, in_order, numbered
+from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.compiler.machine.primitives import PRIMITIVES, flat
 from pymc_chmc.maps.scale_map.structure import roles as graphs
 from pymc_chmc.maps.scale_map.structure.affine import CONSTANT, Affine, afford
@@ -67,13 +68,13 @@ class Values:
         """Say whether a node is linear in its latent inputs, given the scales."""
         if graphs.passed_on(node) is not None or node.op in LINEAR:
             return True
-        if node.op in ("select", *QUOTIENTS):
-            return node.args[node.op != "select"] not in self.latent
-        return node.op in ("mul", "scale") and not self.latent.issuperset(node.args)
+        if node.op in (Ops.SELECT, *QUOTIENTS):
+            return node.args[node.op != Ops.SELECT] not in self.latent
+        return node.op in (Ops.MUL, Ops.SCALE) and not self.latent.issuperset(node.args)
 
     def at_example(self, node: Node) -> Floats:
         """Return a node's numbers at the example."""
-        if node.op == "constant":
+        if node.op == Ops.CONSTANT:
             return np.asarray(node.data)
         program = Program(self._position, self._example.size, node)
         return program.run(program.table, self._example)
@@ -100,7 +101,7 @@ class Values:
 
     def _read(self, node: Node) -> Scalars | Affine:
         recorder, is_latent = self.recorder, node in self.latent
-        if node.op == "constant" or _is_flat(node):
+        if node.op == Ops.CONSTANT or _is_flat(node):
             return Scalars.of(self.at_example(node))
         if graphs.is_variable(node) and self._is_angle[node.data].any():
             raise NoStructureError("an angle comes round, as no Gaussian does")
@@ -110,37 +111,37 @@ class Values:
             )
         if graphs.is_variable(node):
             return Scalars(np.ones(node.size), self._slots[node.data])
-        if node.op == "running_sum" and is_latent:
+        if node.op == Ops.RUNNING_SUM and is_latent:
             return self.of(node.args[0]).cumulative(node.data[1])
-        if node.op in PRIMITIVES and not is_latent and node.op not in ("select", "copy"):
+        if node.op in PRIMITIVES and not is_latent and node.op not in (Ops.SELECT, Ops.COPY):
             arguments = [self.scalars(given) for given in graphs.inputs(node)]
             return on_tape(recorder, node, arguments, self.at_example).spread((node.size,))
         if not self.is_linear(node):
             raise NoStructureError(f"a scale passes through {node.op}")
         moved = [self.of(x.given).moved(node.size, *x[1:], recorder) for x in self.links(node)]
         total = functools.reduce(Affine.plus, moved, Affine.of(Scalars.of(np.zeros(node.size))))
-        if node.op in ("collect", "product", "running_sum"):
+        if node.op in (Ops.COLLECT, Ops.PRODUCT, Ops.RUNNING_SUM):
             total = total.merged()
         if not is_latent:
             return functools.reduce(
                 recorder.add, total.by_layers(), Scalars.of(np.zeros(node.size))
             )
-        return self._with_sums(total) if node.op == "collect" else total
+        return self._with_sums(total) if node.op == Ops.COLLECT else total
 
     def links(self, node: Node) -> list[Links]:
         """Return how a linear node is made from its inputs."""
         first = node.args[0]
-        if node.op == "gather":
+        if node.op == Ops.GATHER:
             return [Links(first, np.arange(node.size), node.data)]
-        if node.op in ("collect", "join"):
+        if node.op in (Ops.COLLECT, Ops.JOIN):
             return [
-                Links(x, r.data if r.op == "scatter" else np.zeros(r.rows, int), _rows(x, r.rows))
+                Links(x, r.data if r.op == Ops.SCATTER else np.zeros(r.rows, int), _rows(x, r.rows))
                 for x, r in zip(node.args, node.data, strict=True)
             ]
-        if node.op == "product":
+        if node.op == Ops.PRODUCT:
             to, source = np.nonzero(node.data)
             return [Links(first, to, source, Scalars.of(node.data[to, source]))]
-        if node.op == "running_sum":
+        if node.op == Ops.RUNNING_SUM:
             afford(node.size * node.data[1], "a running sum")
             rows, (later, earlier) = numbered(node.data), np.tril_indices(node.data[1])
             return [Links(first, rows[:, later].ravel(), rows[:, earlier].ravel())]
@@ -155,15 +156,15 @@ class Values:
         """Return the inputs, with their factors, of which an elementwise node is the sum."""
         if (passed := graphs.passed_on(node)) is not None:
             return [(passed, Scalars.of(1.0))]
-        if node.op == "select":
+        if node.op == Ops.SELECT:
             chosen = self.at_example(node.args[0]) != 0
             return [(node.args[1], Scalars.of(chosen)), (node.args[2], Scalars.of(~chosen))]
         if node.op in QUOTIENTS:
             return [(node.args[0], self.recorder.power(self.scalars(node.args[1]), -1.0))]
-        if node.op in ("mul", "scale"):
+        if node.op in (Ops.MUL, Ops.SCALE):
             factor, operand = sorted(node.args, key=self.latent.__contains__)
             return [(operand, self.scalars(factor))]
-        signs = {"add": (1.0, 1.0), "sub": (1.0, -1.0), "neg": (-1.0,)}[node.op]
+        signs = {Ops.ADD: (1.0, 1.0), Ops.SUB: (1.0, -1.0), Ops.NEG: (-1.0,)}[node.op]
         return list(zip(node.args, map(Scalars.of, signs), strict=True))
 
     def _with_sums(self, total: Affine) -> Affine:
