@@ -114,7 +114,9 @@ def _computed_differently(
     if "far" in saved and same_software and job.is_vector_code:
         surveys.append(saved["far"])
     pairs = [(saved["output"], now["output"])]
-    for state in (chain.state for chain in chains if chain.state):
+    # A sum over discrete values rounds differently from the joint density; surveys judge that.
+    is_summed = job.target.continuous_size < job.target.size
+    for state in (chain.state for chain in chains if chain.state and not is_summed):
         gradient = np.full(job.target.size, np.nan) if state.gradient is None else state.gradient
         pairs.append((np.r_[gradient, state.lp], _output(job, state.position)))
     for old, new in pairs:

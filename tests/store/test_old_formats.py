@@ -9,6 +9,7 @@ its own release took for another model's.
 
 import shutil
 from pathlib import Path
+from typing import NamedTuple
 
 import arviz as az
 import numpy as np
@@ -18,6 +19,7 @@ import xarray as xr
 from helpers import QUIET, NoGradientOp, assert_normal
 
 import pymc_chmc
+from pymc_chmc.maps.diagonal import Diagonal
 from pymc_chmc.store import record
 from pymc_chmc.store.codec import Codec, DamagedError
 from pymc_chmc.store.schema import CODEC
@@ -145,6 +147,16 @@ def test_a_result_of_a_later_format_resumes(name):
     assert more.sample_stats["acceptance_rate"].mean() > 0.6  # as a misread emulator would not be
 
 
+def test_an_old_result_is_explained_and_goes_on_with_every_statistic():
+    old = az.from_netcdf(STORED.parent / "format_2/discrete.nc")
+    assert "number: summed over windows" in str(pymc_chmc.explain(old))
+    more = pymc_chmc.sample(5, resume=old, model=_discrete(), **QUIET)
+    assert (
+        {"accept", "scaling"} < set(more.sample_stats.data_vars) == set(old.sample_stats.data_vars)
+    )
+    assert "scaling" not in pymc_chmc.sample(5, model=_discrete(), **SETTINGS).sample_stats
+
+
 def test_a_store_of_indicators_opens_and_goes_on(tmp_path):
     shutil.unpack_archive(STORED.parent / "format_3/indicators.zip", tmp_path)
     saved = xr.open_datatree(tmp_path, engine="zarr")["posterior"]["slope"].values
@@ -167,3 +179,14 @@ def test_a_state_is_data_and_builds_only_listed_classes():
     content = Codec({}, {}, [record.Record]).dumps(record.Record("", {}, {}, {}, []))
     with pytest.raises(DamagedError, match="unknown kind"):
         CODEC.loads(content)
+
+
+def test_the_format_does_not_depend_on_the_names_of_classes_or_fields():
+    class Renamed(NamedTuple):
+        middle: np.ndarray
+        width: np.ndarray
+
+    content = CODEC.dumps(Diagonal(np.zeros(2), np.ones(2)))
+    codec = Codec({"Diagonal": (Renamed, "centre scale")}, {})
+    assert codec.loads(content).width.tolist() == [1, 1]
+    assert codec.dumps(codec.loads(content)) == content

@@ -22,11 +22,14 @@ class Holder:
 
     def __init__(self, marginal: Marginal, moves: Sequence[Move], context: Context) -> None:
         self._marginal, self._code, self._limits = marginal, marginal.code, context.limits
-        code, box, self._table = marginal.code, marginal.target.black_box, marginal.table
+        code, box = marginal.code, marginal.target.black_box
         self._source = np.zeros(code.rows.program.size if code.rows else code.size + code.count)
         self.held, self.least_passes = self._source[code.size :][: code.count], np.zeros(1)
-        values: VectorFunction = marginal.at(self.held, self._table, False) if box else marginal
-        function: VectorFunction = marginal.at(self.held, self._table, True) if box else marginal
+        function: VectorFunction = marginal
+        values = function
+        if box:
+            function = marginal.at(self.held, marginal.table, with_gradient=True)
+            values = marginal.at(self.held, function.table, with_gradient=False)
         evaluator = Evaluator(function, context.limits)
         self._table, self._table_word = evaluator.table, evaluator.table_word
         self._kept = code.gradient.exposed(self._table)[0]
@@ -53,8 +56,10 @@ class Holder:
             [program.address, *(array.ctypes.data for array in (*arrays, own))]
             for (program, *arrays), own in zip(calls, self._tables, strict=True)
         ]
-        self._callback = _CALLBACK(self._fill_outputs)
-        callback = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
+        callback = 0
+        if self._marginal.target.black_box:
+            self._callback = _CALLBACK(self._fill_outputs)
+            callback = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
         words = [[callback, 0, 0, 0], *words, [*Stream.of(context.rng), 0, 0]]
         return Bench(
             np.array(words, np.uint64).view(np.int64),

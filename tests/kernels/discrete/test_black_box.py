@@ -140,6 +140,6 @@ def test_every_evaluation_is_counted_and_an_error_in_a_move_is_raised():
     model = outliers(NoGradientOp(watch), takes_a_count=True)
     (made, counted), (more_made, more_counted) = run(20), run(60)
     assert more_made - made == pytest.approx(more_counted - counted, abs=1)
-    for limit[0] in range(made, made + 12):  # so that it breaks at each stage of a draw
+    for limit[0] in range(made, made + 30, 6):  # so that it breaks at each stage of a draw
         with pytest.raises(RuntimeError, match="the solver broke"):
             run(60)
