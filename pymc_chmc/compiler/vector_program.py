@@ -24,7 +24,6 @@ from pymc_chmc.native import blas
 from pymc_chmc.native.jit import Floats
 
 _MOST_FORKS = 2  # each doubles the code and its constants, so that only one branch runs
-MULTIPLY_ADDS_A_NANOSECOND = 5.0  # what the kernel and the maps reach
 
 
 def _program(logp: Node, position: Node, with_gradient: bool, forks: int = _MOST_FORKS) -> Program:
@@ -36,7 +35,7 @@ def _program(logp: Node, position: Node, with_gradient: bool, forks: int = _MOST
         branches = [_program(case, position, with_gradient, forks - 1) for case in cases]
         program = Program(position, position.size - 1, with_short_sums(fork.condition), branches)
         usual = branches[fork.is_usually_true :]
-        program.nanoseconds += max(branch.nanoseconds for branch in usual)
+        program.cost += max(branch.cost for branch in usual)
         return program
     logp = with_sorted_rows(with_short_sums(rewritten([logp], change=cancelled)[0]))
     if with_gradient:
@@ -109,8 +108,7 @@ class VectorProgram:
 
     def cost(self) -> float:
         """Estimate an evaluation's work, in multiply-adds."""
-        own = MULTIPLY_ADDS_A_NANOSECOND * self.program.nanoseconds
-        return own + (self.remainder.cost() if self.remainder else 0.0)
+        return self.program.cost + (self.remainder.cost() if self.remainder else 0.0)
 
     def __call__(self, source: Floats, target: Floats) -> None:
         """Evaluate from Python."""

@@ -12,6 +12,7 @@ import inspect
 import itertools
 import pickle
 import threading
+import time
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -27,6 +28,7 @@ from pymc_chmc.support.log import log
 
 FOLDER = "pymc_chmc"
 _CHECKSUM_BYTES = 32
+_STALE_SECONDS = 90 * 86_400  # each release leaves entries that no later one reads
 _thread = threading.local()
 
 
@@ -88,6 +90,8 @@ class _Entries:
         checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
         if checksum != _checksum(path, payload):
             return None
+        with contextlib.suppress(OSError):
+            path.touch()  # so that it is not pruned
         stored_key, entry = pickle.loads(payload)
         return entry if stored_key == key else None
 
@@ -97,9 +101,18 @@ class _Entries:
         with contextlib.suppress(OSError):
             self._folder.mkdir(exist_ok=True)
             files.replace(path, _checksum(path, payload) + payload, synced=False, patience=0.5)
+            _prune(self._folder)
 
     def flush(self) -> None:
         """Do nothing: a key says all that its entry depends on, so none goes stale."""
+
+
+@functools.cache
+def _prune(folder: Path) -> None:
+    """Once in a process, remove the entries that none has used for months."""
+    for path in folder.iterdir():
+        if path.stat().st_mtime < time.time() - _STALE_SECONDS:
+            path.unlink(missing_ok=True)
 
 
 def _classes(key: Any) -> list[str]:

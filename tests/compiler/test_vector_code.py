@@ -143,7 +143,7 @@ def test_data_with_a_huge_mean_lose_no_digits(groups, covariate):
     expected = [*np.bincount(group, residual), residual @ x, squares - x.size + 1]
     np.testing.assert_allclose(found[:-1], expected, atol=1e-3)  # a rounding of 10⁸ in each row
     assert found[-1] == pytest.approx(-(squares + x.size * np.log(2 * np.pi)) / 2, abs=1e-5)
-    assert density.program.program.nanoseconds < x.size / 20 + 5 * groups  # so the rows are gone
+    assert density.cost() < x.size / 4 + 25 * groups  # so the rows are gone
 
 
 @pytest.mark.parametrize("groups", [9, 150])
@@ -165,7 +165,7 @@ def test_a_mixed_model_keeps_a_row_a_group_for_each_varying_effect(covariates, s
     assert_as_pymc(model)
     if covariates != "with scales":
         logp = Density(model, model.value_vars, model.initial_point(), {})
-        assert logp.program.program.nanoseconds < 1000 + 8 * groups * (1 + slopes)
+        assert logp.cost() < 5000 + 40 * groups * (1 + slopes)
 
 
 @pytest.mark.filterwarnings("ignore")

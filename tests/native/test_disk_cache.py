@@ -99,9 +99,23 @@ def test_keys_that_print_alike_are_not_confused(declare, monkeypatch):
     assert hits(declare()) == 0
 
 
+def test_an_entry_that_is_not_used_for_months_is_removed(declare, tmp_path):
+    hits(declare())
+    used = list(tmp_path.rglob(f"{disk_cache.FOLDER}/*"))
+    (stale := used[0].with_name("stale")).touch()
+    for path in (*used, stale):
+        os.utime(path, (0, 0))
+    assert hits(declare()) == 2
+    disk_cache._prune.cache_clear()
+    declare()(1j)
+    assert all(path.exists() for path in used)
+    assert not stale.exists()
+
+
 COLD = """
 import numba.core.event as event
-from pymc_chmc.chain import ahead, loading, loop
+from pymc_chmc.kernels import ahead, loading
+from pymc_chmc.kernels.hmc import loop
 with ahead.second_process(), event.install_recorder("numba:compile") as compiled:
     assert not loading.is_cached(loading.load_small_parts)
     loading.load_kernel()

@@ -8,6 +8,8 @@ from pymc_chmc.compiler.machine.lanes import WIDTH
 from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.compiler.machine.primitives import PRIMITIVES
 
+# Outside this folder, all costs are in multiply-adds. The kernel and the maps reach this rate.
+MULTIPLY_ADDS_A_NANOSECOND = 5.0
 _TO_START = 3.0  # an instruction
 _A_ROW = {
     Ops.GATHER: 0.4,

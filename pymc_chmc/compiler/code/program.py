@@ -17,6 +17,7 @@ from pymc_chmc.compiler.code.memory import (
     aligned,
     whole_lines,
 )
+from pymc_chmc.compiler.code.prices import MULTIPLY_ADDS_A_NANOSECOND
 from pymc_chmc.compiler.expressions.nodes import Node
 from pymc_chmc.compiler.machine import addresses
 from pymc_chmc.compiler.machine.frame import BYTES
@@ -52,7 +53,7 @@ class Program:
         self.output_size: int = branches[0].output_size if branches else output.size
         assembler = Assembler([output, *exposed], Memory())
         self._exposed = [(assembler.home(x), x.size if x.size > 1 else WIDTH) for x in exposed]
-        self.nanoseconds: float = assembler.nanoseconds  # without the branches
+        self.cost = MULTIPLY_ADDS_A_NANOSECOND * assembler.nanoseconds  # without the branches
         ends: list[Word] = [assembler.home(source), size, assembler.home(output), output.size]
         self._sizes = assembler.memory.sizes
         words = [0, 0, *ends, Address(SUMS), self._sizes[SUMS] // BYTES, 0, 0, *assembler.words, 0]

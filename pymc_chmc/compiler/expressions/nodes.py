@@ -5,7 +5,7 @@ import itertools
 import math
 import weakref
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +20,8 @@ _PART = 0.6  # to read no more than this of a vector, compute only that; a trian
 _interned: "weakref.WeakValueDictionary[Any, Node]" = weakref.WeakValueDictionary()
 _input_numbers = itertools.count()
 Ints: TypeAlias = NDArray[np.int64]
+Weight = TypeVar("Weight", float, Floats, "Node")
+ADDITIVE = (Ops.ADD, Ops.SUB, Ops.NEG)
 
 
 class UnsupportedError(Exception):
@@ -284,6 +286,12 @@ def product(matrix: Floats, vector: Node) -> Node:
     if rows == 1:
         return row_sum(vector * constant(matrix), columns)
     return make(Ops.PRODUCT, rows, [filled(vector, columns)], np.array(matrix, np.float64))
+
+
+def addends(node: Node, weight: Weight) -> list[tuple[Node, Weight]]:
+    """Return the arguments of an `ADDITIVE` node, each with the weight that it inherits."""
+    last = weight if node.op == Ops.ADD else -weight
+    return [(x, weight) for x in node.args[:-1]] + [(node.args[-1], last)]
 
 
 def in_order(

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 
-from pymc_chmc.compiler.expressions.nodes import FEW_ROWS, Node, apply, constant
+from pymc_chmc.compiler.expressions.nodes import ADDITIVE, FEW_ROWS, Node, addends, apply, constant
 from pymc_chmc.compiler.machine.ops import Ops
 
 _MOST_STEPS = 48
@@ -37,9 +37,8 @@ def _terms(node: Node) -> tuple[Node, dict[tuple[Node, Node], float]]:
         is_open = steps < _MOST_STEPS
         if term.size == 1:
             rest += term * factor * sign
-        elif is_open and term.op in (Ops.ADD, Ops.SUB, Ops.NEG):
-            stack += [(x, factor, sign) for x in term.args[:-1]]
-            stack.append((term.args[-1], factor, sign if term.op == Ops.ADD else -sign))
+        elif is_open and term.op in ADDITIVE:
+            stack += [(x, factor, own) for x, own in addends(term, sign)]
         elif is_open and term.op == Ops.MUL and min(x.size for x in term.args) == 1:
             scalar, vector = sorted(term.args, key=lambda x: x.size)
             stack.append((vector, factor * scalar, sign))

@@ -4,7 +4,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_chmc.compiler.expressions.nodes import Ints, Node, apply, constant, gather, product
+from pymc_chmc.compiler.expressions.nodes import (
+    ADDITIVE,
+    Ints,
+    Node,
+    addends,
+    apply,
+    constant,
+    gather,
+    product,
+)
 from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.native.jit import Floats
 
@@ -50,7 +59,7 @@ def _is_linear_step(node: Node) -> bool:
     fixed = [x.op == Ops.CONSTANT for x in node.args]
     if node.op in (Ops.MUL, Ops.DIV):
         return fixed[1] or (fixed[0] and node.op == Ops.MUL)
-    return node.op in (Ops.ADD, Ops.SUB, Ops.NEG, Ops.PRODUCT)
+    return node.op in (*ADDITIVE, Ops.PRODUCT)
 
 
 def _opened(look_up: Node) -> Node:
@@ -86,6 +95,5 @@ def linear_form(node: Node, rows: int, opens_look_ups: bool) -> Linear | None:
         elif node.op == Ops.DIV:
             stack.append((node.args[0], weight / node.args[1].data))
         else:
-            stack += [(x, weight) for x in node.args[:-1]]
-            stack.append((node.args[-1], weight if node.op == Ops.ADD else -weight))
+            stack += addends(node, weight)
     return None

@@ -6,7 +6,16 @@ import numpy as np
 
 from pymc_chmc.compiler.expressions import dense
 from pymc_chmc.compiler.expressions.formulas import is_impossible, select
-from pymc_chmc.compiler.expressions.nodes import FEW_ROWS, Node, apply, constant, gather, row_sum
+from pymc_chmc.compiler.expressions.nodes import (
+    ADDITIVE,
+    FEW_ROWS,
+    Node,
+    addends,
+    apply,
+    constant,
+    gather,
+    row_sum,
+)
 from pymc_chmc.compiler.expressions.rewriting import rewritten
 from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.compiler.passes.repeats import WORTHWHILE
@@ -51,9 +60,8 @@ def _terms(node: Node) -> list[tuple[Node, float]]:
     stack = [(node, 1.0)]
     while stack:
         term, sign = stack.pop()
-        if term.op in (Ops.ADD, Ops.SUB, Ops.NEG) and term.size > 1 and len(terms) < _MOST_TERMS:
-            signs = {Ops.ADD: (1, 1), Ops.SUB: (1, -1), Ops.NEG: (-1,)}[term.op]
-            stack += [(x, sign * s) for x, s in zip(term.args[::-1], signs[::-1], strict=True)]
+        if term.op in ADDITIVE and term.size > 1 and len(terms) < _MOST_TERMS:
+            stack += addends(term, sign)[::-1]
         else:
             terms.append((term, sign))
     fixed = (term.data for term, _ in terms if term.op == Ops.CONSTANT and term.size > 1)

@@ -54,9 +54,9 @@ class Code:
         )
 
     @property
-    def nanoseconds(self) -> float:
-        """A gradient's counted time."""
-        return (self.home or self).gradient.nanoseconds
+    def cost(self) -> float:
+        """A gradient's work, in multiply-adds."""
+        return (self.home or self).gradient.cost
 
     def held(self, values: Floats) -> Floats:
         """Return what is held where the elements have these values: for a window, its start."""

@@ -11,10 +11,10 @@ from pymc_chmc.kernels.discrete.sweep_count import correlation_time
 from pymc_chmc.native.jit import Floats
 
 MOST_ELEMENTS = 8  # of a variable
-EXPENSIVE_NANOSECONDS = 10_000.0  # a cheaper gradient leaves little to gain
+LEAST_COST = 50_000.0  # multiply-adds; a cheaper gradient leaves little to gain
 TRIAL_DRAWS, TRIAL_KEPT = 600, 500
 _LONGEST_TIME = 30.0  # the trial is too short to vouch for a longer one
-_CALLS, _CALLS_AN_ELEMENT, _FIXED_NANOSECONDS = 4, 3, 1000.0  # of a transition and its sweep
+_CALLS, _CALLS_AN_ELEMENT, _FIXED_COST = 4, 3, 5000.0  # of a transition and its sweep
 _LEAST_GAIN = 2.0
 _CHECKS, _MOST_MISSED = 32, 0.1
 
@@ -22,8 +22,8 @@ _CHECKS, _MOST_MISSED = 32, 0.1
 def affordable_sweeps(summed: Code, held: Code) -> float:
     """Return how many sweeps a draw may take, for holding to be clearly faster."""
     calls = _CALLS + _CALLS_AN_ELEMENT * np.count_nonzero(held.strides != summed.strides)
-    sweep = calls * held.nanoseconds + _FIXED_NANOSECONDS
-    return min(_LONGEST_TIME, _CALLS * summed.nanoseconds / (_LEAST_GAIN * sweep))
+    sweep = calls * held.cost + _FIXED_COST
+    return min(_LONGEST_TIME, _CALLS * summed.cost / (_LEAST_GAIN * sweep))
 
 
 def pays(summed: Code, held: Code, draws: Floats) -> bool:

@@ -21,7 +21,6 @@ from pymc_chmc.compiler.expressions.rewriting import rewritten
 from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.compiler.reader.terms import Reading
 from pymc_chmc.compiler.symbolic import reference
-from pymc_chmc.compiler.vector_program import MULTIPLY_ADDS_A_NANOSECOND
 from pymc_chmc.kernels.discrete import windows
 from pymc_chmc.kernels.discrete.code import Code
 from pymc_chmc.kernels.discrete.histograms import NO_HISTOGRAMS, Histograms
@@ -144,7 +143,7 @@ class Marginal:
 
     def cost(self) -> float:
         box = self.target.black_box
-        return MULTIPLY_ADDS_A_NANOSECOND * self.code.nanoseconds + (box.cost() if box else 0.0)
+        return self.code.cost + (box.cost() if box else 0.0)
 
     def read(self) -> Reading:
         logp, box = self.logp, self.target.black_box

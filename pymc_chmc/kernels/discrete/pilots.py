@@ -52,7 +52,7 @@ def _held_if_faster(marginal: Marginal, pilot: Pilot) -> Marginal:
         for x in joint.expression.unknowns
         if x.places.size > holding.MOST_ELEMENTS or (summed.strides[x.places] == 1).any()
     }
-    if summed.nanoseconds < holding.EXPENSIVE_NANOSECONDS or len(stay) == len(marginal.windows):
+    if summed.cost < holding.LEAST_COST or len(stay) == len(marginal.windows):
         return marginal
     with contextlib.suppress(SamplingError):  # only a sum repairs a start
         trial = _rebuilt(marginal, stay)

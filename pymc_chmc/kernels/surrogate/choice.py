@@ -6,7 +6,6 @@ import numpy as np
 
 from pymc_chmc.compiler.expressions.nodes import Ints, UnsupportedError
 from pymc_chmc.compiler.reader.terms import Reading
-from pymc_chmc.compiler.vector_program import MULTIPLY_ADDS_A_NANOSECOND
 from pymc_chmc.kernels.surrogate.latent.laplace import Laplace
 from pymc_chmc.kernels.surrogate.latent.split import Split, split
 from pymc_chmc.kernels.surrogate.shared import Emulators
@@ -52,12 +51,12 @@ def _laplace(density: Continuous, reading: Reading) -> Laplace:
     found = split(reading.logp, reading.position, variables)
     if found is None or found.many.size > _MOST_LATENTS:
         raise UnsupportedError("no expensive work depends on only a few parameters")
-    budget = _GRADIENTS_A_DRAW * density.cost() / MULTIPLY_ADDS_A_NANOSECOND
-    if found.many.size**3 * 0.04 > budget:  # the factor alone, before anything is built
+    budget = _GRADIENTS_A_DRAW * density.cost()
+    if found.many.size**3 / 5 > budget:  # the factor alone, before anything is built
         raise UnsupportedError("a dense factor would cost more than it saves")
     laplace = Laplace(found)
-    each = laplace.conditional.nanoseconds
-    is_expensive = 2 * MULTIPLY_ADDS_A_NANOSECOND * each < density.cost()
-    if not is_expensive or laplace.prepare.nanoseconds + _CONDITIONAL_GRADIENTS * each > budget:
+    each = laplace.conditional.cost
+    is_expensive = 2 * each < density.cost()
+    if not is_expensive or laplace.prepare.cost + _CONDITIONAL_GRADIENTS * each > budget:
         raise UnsupportedError("the map would cost more than it saves")
     return laplace

@@ -7,7 +7,9 @@ import numpy as np
 
 from pymc_chmc.compiler.expressions.formulas import is_impossible, select
 from pymc_chmc.compiler.expressions.nodes import (
+    ADDITIVE,
     Node,
+    addends,
     apply,
     collect,
     constant,
@@ -45,9 +47,8 @@ def _leaves(logp: Node, owners: Owners) -> Iterator[Node]:
         is_mixed = owners.most(node) > (0 if node.size == 1 or node.op == Ops.JOIN else 1)
         fixed = [owners(given) is None for given in node.args] if is_mixed else []
         op, args = node.op if is_mixed else "", node.args
-        if op in (Ops.ADD, Ops.SUB, Ops.NEG):
-            stack += [(x, weight, rows) for x in args[:-1]]
-            stack.append((args[-1], weight if op == Ops.ADD else -weight, rows))
+        if op in ADDITIVE:
+            stack += [(*each, rows) for each in addends(node, weight)]
         elif op in (Ops.MUL, Ops.SCALE) and any(fixed):
             stack.append((args[fixed[0]], weight * args[not fixed[0]], rows))
         elif op == Ops.DIV and fixed[1]:

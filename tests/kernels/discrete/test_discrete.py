@@ -298,7 +298,7 @@ def test_a_change_point_in_each_series_costs_no_more_than_its_rows():
         pm.Poisson("y", exposure * (times < np.array([[140], [150]])), observed=counts)
         pm.Poisson("impossible_early", 1.0 * (times[:50] < cut[0]), observed=1 * (times[:50] == 9))
     step = ChaoticHMC(model.free_RVs, model=model)
-    assert step._sampler.kernel.marginal.code.gradient.nanoseconds < 150**2
+    assert step._sampler.kernel.marginal.code.gradient.cost < 5 * 150**2
     cuts = run_step(model, 3000, step=step).posterior["cut"].values
     for k, seen in enumerate([counts[0, :140], counts[1]]):
         before = np.minimum(times, seen.size)

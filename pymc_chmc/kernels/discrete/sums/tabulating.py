@@ -9,10 +9,12 @@ import numpy as np
 from pymc_chmc.compiler.expressions import dense
 from pymc_chmc.compiler.expressions.formulas import is_impossible, select
 from pymc_chmc.compiler.expressions.nodes import (
+    ADDITIVE,
     FEW_ROWS,
     Ints,
     Node,
     Part,
+    addends,
     apply,
     collect,
     constant,
@@ -132,9 +134,8 @@ def _like_terms_joined(table: Node) -> Node:
         node, weight = stack.pop()
         sides = [x.op == Ops.CONSTANT and bool(np.isfinite(x.data).all()) for x in node.args]
         is_open = node.size > 1 and len(multiples) + len(stack) < _MOST_TERMS
-        if is_open and node.op in (Ops.ADD, Ops.SUB, Ops.NEG):
-            stack += [(x, weight) for x in node.args[:-1]]
-            stack.append((node.args[-1], weight if node.op == Ops.ADD else -weight))
+        if is_open and node.op in ADDITIVE:
+            stack += addends(node, weight)
         elif is_open and node.op in (Ops.MUL, Ops.SCALE) and any(sides):
             stack.append((node.args[sides[0]], weight * node.args[not sides[0]]))
         elif is_open and weight.number == 1 and (guard := _guard(node)) is not None:

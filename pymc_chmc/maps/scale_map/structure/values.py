@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_chmc.compiler.code.program import Program
-from pymc_chmc.compiler.expressions.nodes import Ints, Node, in_order, numbered
+from pymc_chmc.compiler.expressions.nodes import Ints, Node, addends, in_order, numbered
 from pymc_chmc.compiler.machine.ops import Ops
 from pymc_chmc.compiler.machine.primitives import PRIMITIVES, flat
 from pymc_chmc.maps.scale_map.structure import roles as graphs
@@ -164,8 +164,7 @@ class Values:
         if node.op in (Ops.MUL, Ops.SCALE):
             factor, operand = sorted(node.args, key=self.latent.__contains__)
             return [(operand, self.scalars(factor))]
-        signs = {Ops.ADD: (1.0, 1.0), Ops.SUB: (1.0, -1.0), Ops.NEG: (-1.0,)}[node.op]
-        return list(zip(node.args, map(Scalars.of, signs), strict=True))
+        return [(x, Scalars.of(sign)) for x, sign in addends(node, 1.0)]
 
     def _with_sums(self, total: Affine) -> Affine:
         """Let each long sum of latent variables, under one factor, be a variable of its own."""
