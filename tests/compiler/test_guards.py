@@ -118,9 +118,9 @@ def _miscompile(op, **_):
 def test_compiled_code_that_is_wrong_is_not_used():
     with pm.Model() as model:
         pm.Potential("energy", -0.5 * (Miscompiled()(pm.Flat("x", shape=2)) ** 2).sum())
-        with pytest.warns(RuntimeWarning, match="disagrees"):
-            step = ChaoticHMC()
-    assert_normal(run_step(model, step=step).posterior["x"][..., 0])
+    with pytest.warns(RuntimeWarning, match="disagrees"):
+        idata = run_step(model)
+    assert_normal(idata.posterior["x"][..., 0])
 
 
 @pytest.mark.parametrize("layout", [np.array, np.asfortranarray, lambda a: np.tile(a, 2)[:, ::2]])

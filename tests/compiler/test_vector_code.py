@@ -1,5 +1,7 @@
 """The vector code gives PyMC's own log density and gradient."""
 
+import functools
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -25,6 +27,13 @@ def _no_safety_net(monkeypatch):
     monkeypatch.setattr(reference, "agree", lambda *_: True)
 
 
+@functools.cache
+def steadied(model):
+    """PyMC's log density with the rewrites under which log(1 - sigmoid) does not saturate."""
+    with pytensor.config.change_flags(cxx=""):
+        return model.compile_logp(mode=pytensor.compile.Mode("py", "fast_run"))
+
+
 def assert_as_pymc(model, distances=DISTANCES):
     """Return the log densities that were compared."""
     point = model.initial_point(0)
@@ -42,11 +51,13 @@ def assert_as_pymc(model, distances=DISTANCES):
             with np.errstate(all="ignore"):
                 logp, gradient = by_pymc(position)
             logps.append(logp)
+            if not np.isfinite(logp) and np.isfinite(found[-1]):
+                logp = steadied(model)(density.layout.unflatten(position))
             if not np.isfinite(logp):
                 assert not found[-1] > -np.inf
                 continue
             assert found[-1] == pytest.approx(logp, rel=1e-9, abs=1e-9)
-            if np.isfinite(gradient).all():
+            if np.isfinite(logps[-1]) and np.isfinite(gradient).all():
                 assert np.abs(found[:-1] - gradient).max() < tolerance * (1 + abs(gradient).max())
     assert np.isfinite(logps[:3]).all()
     return np.array(logps)

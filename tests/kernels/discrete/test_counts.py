@@ -41,7 +41,8 @@ def test_a_wide_count_mixes_at_any_scale(kind, parameters, exact):
     ("kind", "parameters", "mean"),
     [
         (pm.ZeroInflatedPoisson, {"psi": 0.7, "mu": 5000}, 5000),
-        (pm.ZeroInflatedPoisson, {"psi": 0.97, "mu": 1e8}, 1e8),
+        # PyMC 5 would make a plain 1e8 single, and its own log density would be off by 25.
+        (pm.ZeroInflatedPoisson, {"psi": 0.97, "mu": np.float64(1e8)}, 1e8),
         (pm.ZeroInflatedNegativeBinomial, {"psi": 0.4, "mu": 1e6, "alpha": 50}, 1e6),
         (pm.ZeroInflatedBinomial, {"psi": 0.5, "n": 10**6, "p": 0.3}, 3e5),
     ],

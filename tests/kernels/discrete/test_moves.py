@@ -76,6 +76,7 @@ def test_transfers_give_the_posterior_of_enumeration():
     assert "keeps their total" in handled(assert_multinomials())["counts"]
 
 
+@pytest.mark.filterwarnings("ignore")  # the broken move reaches impossible counts
 def test_that_fails_if_a_transfer_ignores_a_row(monkeypatch):
     only(monkeypatch, transfers.moves, lambda move: move._replace(row_ends=move.row_ends // 2))
     with pytest.raises(AssertionError):
