@@ -43,21 +43,19 @@ def near(job: Job, state: State) -> Survey | None:
     with blas.one_thread, np.errstate(all="ignore"):
         if (spread := state.spread()) is None:
             return None
-    radii = _NEAR if job.is_vector_code else _WITHIN_THE_BULK
+    reach = _NEAR if job.is_vector_code else _WITHIN_THE_BULK
     count = _FEW_POINTS if job.kernel.is_frugal else _POINTS
-    return _survey(job, state.position, np.nan_to_num(spread, posinf=0.0), radii, count)
+    radii = np.linspace(*np.sqrt(reach), count) ** 2  # a third of them reach the far tails
+    return _survey(job, state.position, np.nan_to_num(spread, posinf=0.0), radii)
 
 
 def far_out(job: Job, start: Floats) -> Survey:
     """Survey well beyond where a posterior usually lies, for what could make another mode."""
-    return _survey(job, start, np.ones(job.target.continuous_size), _FAR, _POINTS)
+    return _survey(job, start, np.ones(job.target.continuous_size), np.geomspace(*_FAR, _POINTS))
 
 
-def _survey(
-    job: Job, centre: Floats, widths: Floats, reach: tuple[float, float], count: int
-) -> Survey:
+def _survey(job: Job, centre: Floats, widths: Floats, radii: Floats) -> Survey:
     widths = np.pad(widths, (0, centre.size - widths.size))  # discrete values stay
-    radii = np.geomspace(*reach, count)
     seed = int(centre[:1].view(np.uint64)[0] % 2**32)  # so that chains look in other places
     found = Survey(centre=centre.copy(), widths=widths, radii=radii, seed=seed, sums={})
     found["sums"] = _sums(job, found, 0.0)

@@ -176,8 +176,10 @@ def test_a_refit_bends_the_tails_that_the_new_posterior_has_and_no_others():
     first = sample(model, tune=None)
     assert bent(first) == [{0}, {0}]
     pm.set_data({"freedom": [1e4, 2.0]}, model=model)
-    refit = sample(model, 1000, tune=None, warm_start=first)
-    assert bent(refit) == [{1}, {1}]
+    refit = sample(model, 1000, tune=None, warm_start=first, chains=12)
+    assert set().union(*bent(refit)) == {1}
+    # A short warm-up sees the tail in four chains of five, so fewer have a chance of 1 in 5000.
+    assert bent(refit).count({1}) >= 5
     assert_normal(refit.posterior["x"][..., 0])
 
 

@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from pymc_chmc.kernels.hmc.integrators import MOMENTUM, WHITENED
 from pymc_chmc.kernels.hmc.plan import Plan
@@ -72,7 +73,9 @@ class HmcState:
         if self.is_warming_up:
             return None
         size = self.position.size
-        whitened = np.random.default_rng(0).standard_normal((_SPREAD_DRAWS, size))
+        # Each coordinate takes every quantile once, since so few draws would misjudge its width.
+        quantiles = special.ndtri((np.arange(_SPREAD_DRAWS) + 0.5) / _SPREAD_DRAWS)
+        whitened = np.random.default_rng(0).permuted(np.tile(quantiles[:, None], size), axis=0)
         binding = Binding(self.maps, Evaluator(Placeholder(size)))
         points = through(binding, whitened, evaluate=False).positions
         return 1.5 * np.median(np.abs(points - np.median(points, axis=0)), axis=0)
