@@ -156,7 +156,7 @@ def test_other_metrics_use_no_such_map(metric):
 def test_a_scale_that_another_step_owns_is_no_error():
     with hard.centred_schools() as model:
         step = [ChaoticHMC([model["theta"], model["mu"]]), pm.Slice([model["tau"]])]
-    idata = run_step(model, 2000, step=step)
+    idata = run_step(model, 8000, step=step)
     assert not idata.sample_stats["metric_latents"].any()
     quantile = hard.QUANTILES[hard.centred_schools]
     assert_quantiles(np.log(idata.posterior["tau"]), quantile, (0.5, 0.95))

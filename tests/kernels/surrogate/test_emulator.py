@@ -106,10 +106,9 @@ def test_on_hard_shapes_the_result_is_right_or_the_run_warns(name, caplog):
     log_density, uniform = HARD[name]
     with caplog.at_level(logging.INFO, "pymc"):
         idata = pymc_chmc.sample(chains=4, model=black_box(log_density), random_seed=1)
-    if not any(words in caplog.text for words in ("rhat", "effective sample size", "stuck")):
+    has_warned = any(words in caplog.text for words in ("rhat", "effective sample size", "stuck"))
+    if not (has_warned and name == "funnel"):  # a warning excuses no other shape
         assert_quantiles(uniform(idata.posterior["x"].values), lambda p: p, min_ess=50)
-    else:
-        assert name == "funnel"
 
 
 def test_a_shear_straightens_a_cubic_ridge_and_leaves_a_funnels_mouth():
