@@ -6,7 +6,6 @@ where a prior is vague.
 """
 
 import numpy as np
-from scipy import special
 
 from pymc_chmc.kernels.peak import Peak, Values
 from pymc_chmc.kernels.slice.sweep import SliceTuner, Slicing, sweep
@@ -22,7 +21,7 @@ def is_negligible(values: Values, peak: Peak, other: Peak, rng: np.random.Genera
     if _by_laplace(peak) > _by_laplace(other) - _NEGLIGIBLE:
         return False
     points = other.centre + rng.standard_normal((_DRAWS, other.centre.size)) @ other.root.T
-    lower = special.logsumexp(_log_weights(other, points, values(points))) - np.log(_DRAWS)
+    lower = np.logaddexp.reduce(_log_weights(other, points, values(points))) - np.log(_DRAWS)
     return bool(_upper_bound(values, peak, rng) < lower - _NEGLIGIBLE)
 
 

@@ -1,5 +1,6 @@
 """`sample` loses no draw and no digit, and leaves user code and processes as it found them."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -8,6 +9,7 @@ import time
 import warnings
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -200,3 +202,39 @@ def test_a_blas_that_is_loaded_later_is_held_to_one_thread_too(tmp_path):
     """
     copy = shutil.copy(own[0].filepath, tmp_path)
     assert subprocess.run([sys.executable, "-c", script, copy], check=False).returncode == 0
+
+
+LAZY_JAX = """
+import sys, types
+import pymc as pm, pymc_chmc
+from helpers import QUIET, NoGradientOp
+
+class Lazy(types.ModuleType):
+    def __getattr__(self, name):
+        if not name.startswith("__"):
+            sys.exit(f"jax.{name} was looked up")
+        raise AttributeError(name)
+
+sys.modules["jax"] = Lazy("jax")
+with pm.Model():
+    pm.Potential("box", -(NoGradientOp()(pm.Flat("x", shape=2)) ** 2).sum())
+    assert pymc_chmc.sample(200, chains=1, random_seed=1, **QUIET).sample_stats["emulated"].all()
+
+import numpy as np
+from pymc_chmc.kernels import masses, peak
+
+low, high = (peak.Peak(np.array([x]), level, np.eye(1)) for x, level in ((50.0, -99.0), (0.0, 0.0)))
+values = lambda x: np.logaddexp(-x[:, 0] ** 2 / 2, -99 - (x[:, 0] - 50) ** 2 / 2)
+assert masses.is_negligible(values, low, high, np.random.default_rng(0))
+"""
+
+
+@pytest.mark.any_pymc
+@pytest.mark.slow
+def test_a_chain_does_not_wake_the_jax_that_arviz_imports_lazily():
+    """SciPy's logsumexp does, and two threads that do so at once see half a module."""
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
+    run = subprocess.run(
+        [sys.executable, "-c", LAZY_JAX], env=environment, capture_output=True, text=True
+    )
+    assert run.returncode == 0, run.stderr

@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from pymc_chmc.native.jit import Floats
 
@@ -45,4 +44,4 @@ class Leaps(NamedTuple):
     def log_density(self, z: Floats) -> float:
         """Return the proposals' log density, but for a constant."""
         each = -(z @ z) / (2 * self.widths**2) - z.size * np.log(self.widths)
-        return float(special.logsumexp(each, b=self.weights))
+        return float(np.logaddexp.reduce(each + np.log(self.weights)))

@@ -153,7 +153,7 @@ def _judged(
     if not np.isfinite(logps[:plain]).any():
         return 0.0, 1.0
     pushed = np.array([inner.outputs(points / push)[:, -1] for push in _PUSHES])
-    sampled = special.logsumexp(pushed, 0, (_SHARES / _PUSHES ** points.shape[1])[:, None])
+    sampled = np.logaddexp.reduce(pushed + np.log(_SHARES / _PUSHES ** points.shape[1])[:, None])
     masses, misfits = special.softmax(logps - sampled), logps - emulated
     seen = masses > 0
     chances = np.exp(np.minimum(misfits[:plain] - misfits[seen, None], 0.0)).mean(axis=1)
