@@ -43,9 +43,9 @@ def near(job: Job, state: State) -> Survey | None:
     with blas.one_thread, np.errstate(all="ignore"):
         if (spread := state.spread()) is None:
             return None
-    reach = _NEAR if job.is_vector_code else _WITHIN_THE_BULK
+    least, most = _NEAR if job.is_vector_code else _WITHIN_THE_BULK
     count = _FEW_POINTS if job.kernel.is_frugal else _POINTS
-    radii = np.linspace(*np.sqrt(reach), count) ** 2  # a third of them reach the far tails
+    radii = np.linspace(least**0.5, most**0.5, count) ** 2  # a third of them reach the far tails
     return _survey(job, state.position, np.nan_to_num(spread, posinf=0.0), radii)
 
 
