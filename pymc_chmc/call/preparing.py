@@ -1,5 +1,7 @@
 """From a request to a run: compile the model, and start chains or check those it goes on from."""
 
+from typing import Any
+
 import numpy as np
 
 from pymc_chmc.bridge import compat
@@ -34,7 +36,8 @@ def prepare(request: Request, folder: Folder | None, watch: Stopwatch) -> Run:
         if given is not None:
             request.inherit(argument, earlier := record.read(argument, given))
         request.resume = bambi_result.as_sampled(request.resume, request.model)
-        job, chains, labels = _compiled(request, Options(**request.options))
+        options = Options(**request.options)
+        job, chains, labels = _compiled(request, options)
         _check_memory(request, job, len(chains), labels)
     start = job.target.layout.unflatten(chains[0].start)
     with watch.stage("warm-up"), turn.when(job.target.runs_user_code):
@@ -47,12 +50,13 @@ def prepare(request: Request, folder: Folder | None, watch: Stopwatch) -> Run:
             starts = [Start(seeded.start, job.tune, seeded.earlier) for seeded in chains]
             job.kernel.prepare(starts, request.threads)  # here, so that no worker repeats it
     with watch.stage("reading"), turn:
-        placed = _placed(request, folder, job, chains, labels, earlier)
+        placed = _placed(request, options, folder, job, chains, labels, earlier)
         return Run(request, *placed, labels, watch, start)
 
 
 def _placed(
     request: Request,
+    options: Options,
     folder: Folder | None,
     job: Job,
     chains: list[SeededChain],
@@ -65,7 +69,7 @@ def _placed(
         old_draws = request.resume["posterior"].sizes["draw"]
         chains, own = going_on.resumed(job, request.resume, earlier, labels)
     else:
-        own = _new_record(request, job, chains, labels, earlier)
+        own = _new_record(request, vars(options), job, chains, labels, earlier)
     job.total = job.tune + old_draws + request.draws
     draws: Draws
     if folder is not None and stored_run.is_begun(folder):
@@ -137,9 +141,13 @@ def _check_memory(request: Request, job: Job, chains: int, labels: Labels) -> No
 
 
 def _new_record(
-    request: Request, job: Job, chains: list[SeededChain], labels: Labels, earlier: Record | None
+    request: Request,
+    options: dict[str, Any],
+    job: Job,
+    chains: list[SeededChain],
+    labels: Labels,
+    earlier: Record | None,
 ) -> Record:
-    options = vars(Options(**request.options))
     seeds = [seeded.rng.bit_generator.state for seeded in chains]
     names = [request.var_names] if isinstance(request.var_names, str) else request.var_names
     settings = {

@@ -15,6 +15,7 @@ from numba.extending import intrinsic
 _DOUBLES = types.CPointer(types.float64)
 # `int64 function(double *source, double *target, int64 *table)`, which gives 0 on success.
 VECTOR_FUNCTION = types.int64(_DOUBLES, _DOUBLES, types.CPointer(types.int64))
+C_VECTOR_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 3)
 
 
 class Stream(NamedTuple):

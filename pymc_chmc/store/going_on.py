@@ -130,15 +130,11 @@ def start_warm(job: Job, chains: list[SeededChain], earlier: Record, tune: int |
     if len(tunings) < len(states) or not job.target.has_gradient:
         log.info("An emulator suits only the data that it was fitted to, so warm-up starts anew.")
         return
-    size = job.target.continuous_size
-    for seeded, state in zip(
-        chains if size < job.target.size else (), itertools.cycle(states), strict=False
-    ):
-        job.target(
-            start := np.r_[seeded.start[:size], state.position[size:]],
-            output := np.empty(start.size + 1),
-        )
-        seeded.start = start if np.isfinite(output[-1]) else seeded.start
+    if (size := job.target.continuous_size) < job.target.size:
+        for seeded, state in zip(chains, itertools.cycle(states), strict=False):
+            start = np.r_[seeded.start[:size], state.position[size:]]
+            job.target(start, output := np.empty(start.size + 1))
+            seeded.start = start if np.isfinite(output[-1]) else seeded.start
     if not _still_suits(job.kernel, chains[0].start, tunings[0]):
         log.info("The tuning of warm_start does not suit this posterior, so warm-up starts anew.")
         return

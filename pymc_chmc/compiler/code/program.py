@@ -1,6 +1,5 @@
 """An expression, ready for the interpreter. It pickles."""
 
-import ctypes
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
@@ -23,9 +22,8 @@ from pymc_chmc.compiler.machine import addresses
 from pymc_chmc.compiler.machine.frame import BYTES
 from pymc_chmc.compiler.machine.interpreter import ADDEND, ADDEND_TABLE, IF_FALSE, interpreter
 from pymc_chmc.compiler.machine.lanes import WIDTH
+from pymc_chmc.native.calls import C_VECTOR_FUNCTION
 from pymc_chmc.native.jit import Floats
-
-_C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 3)
 
 
 class _Table(np.ndarray):
@@ -140,5 +138,5 @@ class Program:
         source, target = np.ascontiguousarray(source, np.float64), np.empty(self.output_size)
         if source.shape != (self.size,):
             raise ValueError(f"Expected {self.size} numbers, got an array of shape {source.shape}.")
-        _C_FUNCTION(self.address)(source.ctypes.data, target.ctypes.data, table.ctypes.data)
+        C_VECTOR_FUNCTION(self.address)(source.ctypes.data, target.ctypes.data, table.ctypes.data)
         return target

@@ -49,9 +49,7 @@ class Code:
         logp = with_short_sums(*rewritten([whole], parts))
         self.gradient = Program(position, self.size, gradient_and_value(logp, position), (), [kept])
         moving = np.flatnonzero(found.strides)
-        self.rows = (
-            Rows(whole, joint.expression, joint.continuous_size, moving) if moving.size else None
-        )
+        self.rows = Rows(whole, joint, moving) if moving.size else None
 
     @property
     def cost(self) -> float:

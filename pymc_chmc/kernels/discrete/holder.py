@@ -10,11 +10,9 @@ from pymc_chmc.kernels.discrete.marginal import Marginal
 from pymc_chmc.kernels.interface import Conditional, Context
 from pymc_chmc.maps.system import MAP
 from pymc_chmc.native import routines
-from pymc_chmc.native.calls import Stream
+from pymc_chmc.native.calls import C_VECTOR_FUNCTION, Stream
 from pymc_chmc.native.evaluator import Evaluator, VectorFunction
 from pymc_chmc.native.jit import Floats
-
-_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 3)
 
 
 class Holder:
@@ -34,7 +32,8 @@ class Holder:
         self._table, self._table_word = evaluator.table, evaluator.table_word
         self._kept = code.gradient.exposed(self._table)[0]
         self._home_table = code.home.table(code.origins) if code.home else self._table
-        self.calls, self._last_call = 0, (b"", np.zeros(0))  # of the black box, by a move
+        self.calls = 0  # of the black box, by a move
+        self._last_call: tuple[bytes, Floats] | None = None
         self._error: BaseException | None = None
         bench, self._moves = self._bench(context) if moves else None, []
         for move in moves:
@@ -58,7 +57,7 @@ class Holder:
         ]
         callback = 0
         if self._marginal.target.black_box:
-            self._callback = _CALLBACK(self._fill_outputs)
+            self._callback = C_VECTOR_FUNCTION(self._fill_outputs)
             callback = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
         words = [[callback, 0, 0, 0], *words, [*Stream.of(context.rng), 0, 0]]
         return Bench(
@@ -82,7 +81,7 @@ class Holder:
             taken = (whole := np.concatenate([self._source[:size], self.held]))[box.taken]
             is_possible = (code.lows <= self.held) & (self.held <= code.highs)
             if self._error is None and is_possible[box.taken - size].all():
-                if taken.tobytes() != self._last_call[0] or not self._last_call[1].size:
+                if self._last_call is None or taken.tobytes() != self._last_call[0]:
                     self._limits.check()
                     self.calls, self._last_call = self.calls + 1, (taken.tobytes(), box(whole))
                 self._source[size : code.size] = self._last_call[1]
@@ -92,7 +91,7 @@ class Holder:
 
     def move(self, position: Floats) -> bool:
         """Make each move from Python, and say whether a held number changed."""
-        self._last_call, position = (b"", np.zeros(0)), position.copy()
+        self._last_call, position = None, position.copy()
         changes = sum(move(position) for move in self._moves)
         if (error := self._error) is not None:
             self._error = None

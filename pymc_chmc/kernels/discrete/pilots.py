@@ -29,9 +29,8 @@ class Pilot(Protocol):
 
 def tuned(marginal: Marginal, pilot: Pilot) -> Marginal:
     """Return the marginal density that the chains are to sample."""
-    if (
-        marginal.target.black_box
-    ):  # which costs more than any sum, and reads the model's coordinates
+    # A black box costs more than any sum, and reads the model's own coordinates.
+    if marginal.target.black_box:
         return _with_windows_laid(marginal, pilot)
     return _with_transport(_with_windows_laid(_held_if_faster(marginal, pilot), pilot), pilot)
 

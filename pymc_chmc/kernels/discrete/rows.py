@@ -9,7 +9,7 @@ from pymc_chmc.compiler.expressions.nodes import Ints, Node
 from pymc_chmc.kernels.discrete.held import by_colour, end_to_end, first_products, held_rows
 from pymc_chmc.native.jit import Floats
 from pymc_chmc.target.factors.owners import Owners
-from pymc_chmc.target.joint import Expression
+from pymc_chmc.target.joint import Joint
 
 FARTHEST_JUMP = 1000.0  # in strides
 
@@ -20,14 +20,13 @@ class Rows:
     `of_element` says which rows each element touches. `moving` has the elements by colour.
     """
 
-    def __init__(self, logp: Node, expression: Expression, size: int, moving: Ints) -> None:
-        """The position has `size` coordinates. Its further entries are a black box's outputs."""
-        position, held = inputs = expression.position, expression.held
-        is_taken = np.zeros((1, held.size), bool)
-        for unknown in expression.unknowns:
-            is_taken[0, unknown.places] = unknown.is_in_black_box
-        is_output = sparse.csr_array(np.arange(position.size)[:, None] >= size)
-        through = {position: is_output @ sparse.csr_array(is_taken)} if is_taken.any() else {}
+    def __init__(self, logp: Node, joint: Joint, moving: Ints) -> None:
+        position, held = inputs = joint.expression.position, joint.expression.held
+        size, box, through = joint.continuous_size, joint.black_box, {}
+        if box and box.taken.size:  # each of its outputs reads every element that it takes
+            is_output = sparse.csr_array(np.arange(position.size)[:, None] >= size)
+            is_taken = np.isin(np.arange(held.size), box.taken - size)
+            through[position] = is_output @ sparse.csr_array(is_taken[None])
         node, self.of_element = held_rows(logp, Owners(held, through), held.size - 1)
         order, self.colour_ends = by_colour(self.of_element[moving])
         self.moving, products = moving[order], first_products(node, held)

@@ -6,7 +6,14 @@ import numpy as np
 
 from pymc_chmc.compiler.expressions.nodes import Ints
 from pymc_chmc.kernels.discrete.code import Code
-from pymc_chmc.kernels.discrete.histograms import FARTHEST, Histograms, LogDensity, Profile, pooled
+from pymc_chmc.kernels.discrete.histograms import (
+    FARTHEST,
+    NO_HISTOGRAMS,
+    Histograms,
+    LogDensity,
+    Profile,
+    pooled,
+)
 from pymc_chmc.kernels.discrete.rows import FARTHEST_JUMP
 from pymc_chmc.native.jit import Floats
 
@@ -32,7 +39,7 @@ def fitted(code: Code, draws: Floats, lifted: Callable[[Floats], Floats]) -> His
                 origins, strides = code.origins[elements], code.strides[elements]
                 edges = origins[:, None] + strides[:, None] * quantiles
                 found.append(Histograms(elements, edges, within * strides**2))
-    return Histograms().then(*found)
+    return NO_HISTOGRAMS.then(*found)
 
 
 def _steps(code: Code, elements: Ints, values: Floats) -> Floats:

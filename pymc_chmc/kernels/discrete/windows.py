@@ -8,10 +8,8 @@ from pymc_chmc.native.jit import Floats
 from pymc_chmc.target.factors.support import Unknown
 
 FIRST_WIDTH, _LEAST_WIDTH = 24, 8
-_EXPENSIVE_WIDTH, _PINNED = (
-    128,
-    3.0,
-)  # the latter is a ratio of variances, in all and given the rest
+_EXPENSIVE_WIDTH = 128
+_PINNED = 3.0  # a ratio of variances, in all and given the rest
 _DEVIATIONS, _BELOW = 10.0, 0.42  # in a window, and its share under the mean, since counts lean up
 
 
